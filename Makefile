@@ -1,0 +1,28 @@
+# Each target builds the virtual environment that it needs.
+PYTHON ?= python3
+
+.PHONY: demo test test-exhaustive lint benchmark
+
+.venv-%/ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --no-compile --editable ".[$*]"
+	touch $@
+
+demo: .venv-examples/ready
+	.venv-examples/bin/python examples/colour_network.py
+
+test: .venv-test/ready
+	.venv-test/bin/python -m pytest -q -n 2 --dist worksteal -m "not exhaustive"
+
+test-exhaustive: .venv-test/ready
+	.venv-test/bin/python -m pytest -q -n 2 --dist worksteal -m exhaustive
+
+lint: .venv-test/ready
+	.venv-test/bin/ruff check .
+	.venv-test/bin/ruff format --check .
+	.venv-test/bin/mypy
+
+# make benchmark NAME=sinkhorn ARGS="--sizes 256"
+NAME ?= sinkhorn
+benchmark: .venv-benchmarks/ready
+	.venv-benchmarks/bin/python benchmarks/$(NAME).py $(ARGS)

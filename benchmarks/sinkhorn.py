@@ -1,0 +1,251 @@
+"""Sinkhorn beside OTT-JAX, POT and GeomLoss, to an L1 marginal error of 1e-3 recomputed in float64.
+
+Times run from the points to the potentials, without compilation. A peer gets as many steps as fit in
+the time limit. One that ends above the tolerance is shown with its error, and is left out of the ratio.
+"""
+
+import argparse
+import functools
+import statistics
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import ot
+import torch
+from common import clouds, compiled, header, row, squared_distances, timed
+from geomloss import SamplesLoss
+from ott.geometry.pointcloud import PointCloud
+from ott.solvers import linear
+from ott.solvers.linear.acceleration import AndersonAcceleration, Momentum
+from ott.tools.sinkhorn_divergence import sinkdiv
+
+import ot_jax as otx
+
+TOL = 1e-3
+SCALES = (0.05, 0.01, 0.002)
+OTT = {
+    "OTT": {},
+    "OTT momentum": {"momentum": Momentum(start=20)},
+    "OTT Anderson": {"anderson": AndersonAcceleration(memory=5, refresh_every=1)},
+}
+
+
+def marginal_error(C, f, g, epsilon):
+    """For potentials with P = exp((f + g - C) / epsilon) / n^2."""
+    n = len(C)
+    P = np.exp((np.asarray(f, float)[:, None] + np.asarray(g, float) - C) / epsilon) / n**2
+    return np.abs(P.sum(0) - 1 / n).sum() + np.abs(P.sum(1) - 1 / n).sum()
+
+
+def ours(x, y, epsilon):
+    solution = otx.sinkhorn(otx.PointCloud(x, y), epsilon=epsilon, tol=TOL)
+    return solution.f, solution.g, solution.value, solution.converged
+
+
+def ott(options, steps, x, y, epsilon):
+    out = linear.solve(PointCloud(x, y, epsilon=epsilon), threshold=TOL, max_iterations=steps, **options)
+    return (
+        out.f + epsilon * jnp.log(len(x)),
+        out.g + epsilon * jnp.log(len(y)),
+        out.reg_ot_cost,
+        out.converged,
+    )
+
+
+def pot(dtype, steps, x, y, epsilon):
+    n = len(x)
+    a, C = np.full(n, 1 / n, dtype), ot.dist(x.astype(dtype), y.astype(dtype))
+    # POT stops on the L2 norm, and this threshold implies ours.
+    _, log = ot.sinkhorn(a, a, C, epsilon, stopThr=TOL / n**0.5, numItermax=steps, log=True)
+    return [epsilon * np.log(n * np.float64(log[name])) for name in "uv"]
+
+
+def geomloss(scaling, x, y, epsilon):
+    loss = SamplesLoss(
+        blur=(epsilon / 2) ** 0.5, scaling=scaling, debias=False, potentials=True, backend="tensorized"
+    )
+    return [2 * potential.numpy().ravel() for potential in loss(torch.from_numpy(x), torch.from_numpy(y))]
+
+
+def steps_within(limit, run):
+    """How many steps fit in the time limit, from a run of 10."""
+    return int(np.clip(limit / timed(run, budget=0.3).seconds, 1, 500)) * 10
+
+
+def best_geomloss(error, limit, *problem):
+    """GeomLoss has no stopping test, so slow its annealing until it is accurate or out of time."""
+    for scaling in (0.5, 0.9, 0.97, 0.99, 0.997):
+        timing = timed(geomloss, scaling, *problem, budget=0.3)
+        if error(timing) <= TOL or 4 * timing.seconds > limit:
+            break
+    return timing
+
+
+def solves(name, n, limit):
+    x, y = clouds(name, n)
+    C = squared_distances(x, y)
+    on_device = jnp.asarray(x), jnp.asarray(y)
+    easy = float(0.05 * C.mean())
+    compiling, run = compiled(ours, *on_device, easy)
+    steps = steps_within(
+        limit,
+        functools.partial(
+            compiled(functools.partial(ott, {}, 10), *on_device, easy).result, *on_device, easy
+        ),
+    )
+    peers = {
+        label: compiled(functools.partial(ott, options, steps), *on_device, easy)
+        for label, options in OTT.items()
+    }
+    row(name, n, "compile", compiling, *(peer.seconds for peer in peers.values()), "", "", "", "")
+    for scale in SCALES:
+        epsilon = float(scale * C.mean())
+
+        def error(timing, epsilon=epsilon):
+            return marginal_error(C, *timing.result[:2], epsilon)
+
+        timings = [timed(fn, *on_device, epsilon) for fn in (run, *(peer.result for peer in peers.values()))]
+        for dtype in (np.float32, np.float64):
+            one, eleven = (timed(pot, dtype, k, x, y, epsilon, budget=0.1).seconds for k in (1, 11))
+            timings.append(
+                timed(pot, dtype, int(min(5000, 10 * limit / max(eleven - one, eleven / 10))), x, y, epsilon)
+            )
+        timings.append(best_geomloss(error, limit, x, y, epsilon))
+        errors = [error(timing) for timing in timings]
+        valid = [t.seconds for t, e in zip(timings[1:], errors[1:], strict=True) if e <= TOL]
+        cells = [t.seconds if e <= TOL else f"({e:.1g})" for t, e in zip(timings, errors, strict=True)]
+        ratio = min(valid) / timings[0].seconds if valid and errors[0] <= TOL else None
+        row(name, n, scale, *cells, ratio or "no peer")
+        yield ratio
+
+
+def divergences(name, n):
+    x, y = map(jnp.asarray, clouds(name, n))
+    mean = float(squared_distances(x, y).mean())
+
+    def our_loss(x, y, epsilon):
+        solution = otx.sinkhorn_divergence(otx.PointCloud(x, y), epsilon=epsilon, tol=TOL)
+        return solution.value, solution.converged
+
+    def their_loss(x, y, epsilon):
+        value, out = sinkdiv(x, y, epsilon=epsilon, solve_kwargs={"threshold": TOL, "max_iterations": 3000})
+        return value, jnp.all(jnp.array(out.converged))
+
+    both = [compiled(jax.value_and_grad(loss, has_aux=True), x, y, mean) for loss in (our_loss, their_loss)]
+    row(name, "compile", both[0].seconds, both[1].seconds, both[1].seconds / both[0].seconds, "", "")
+    for scale in SCALES:
+        a, b = (timed(fn.result, x, y, scale * mean) for fn in both)
+        ((u, u_ok), du), ((v, v_ok), dv) = a.result, b.result
+        differences = float(abs(u - v) / u), float(jnp.linalg.norm(du - dv) / jnp.linalg.norm(du))
+        row(
+            name,
+            scale,
+            a.seconds,
+            b.seconds,
+            b.seconds / a.seconds if u_ok and v_ok else "not converged",
+            *differences,
+        )
+        yield b.seconds / a.seconds
+
+
+def streamed_step(name, n):
+    x, y = map(jnp.asarray, clouds(name, n))
+    epsilon = float(0.05 * squared_distances(x, y).mean())
+
+    def stream(steps, x, y):
+        cloud = otx.PointCloud(x, y, backend="stream")
+        return otx.sinkhorn(
+            cloud, epsilon=epsilon, tol=0, max_steps=steps, method=otx.Sinkhorn(anneal=False)
+        ).g
+
+    def two_passes(height, steps, x, y):
+        def softmin(x, y, g):
+            def block(x):
+                C = (x**2).sum(1)[:, None] + (y**2).sum(1) - 2 * x @ y.T
+                return -epsilon * (jax.nn.logsumexp((g - C) / epsilon, axis=1) - np.log(n))
+
+            return jax.lax.map(block, x.reshape(-1, height, x.shape[1])).ravel()
+
+        return jax.lax.fori_loop(0, steps, lambda _, g: softmin(y, x, softmin(x, y, g)), jnp.zeros(n))
+
+    def per_step(fn):
+        short, long = (
+            timed(jax.jit(functools.partial(fn, steps)), x, y, budget=6).seconds for steps in (2, 14)
+        )
+        return (long - short) / 12
+
+    step, plain = (
+        per_step(stream),
+        min(per_step(functools.partial(two_passes, height)) for height in (64, 256)),
+    )
+    row(name, step, plain, plain / step)
+
+
+def memory():
+    def divergence(x, y):
+        return otx.sinkhorn_divergence(otx.PointCloud(x, y), epsilon=0.1).value
+
+    def through_plan(x, y):
+        return (otx.sinkhorn(otx.PointCloud(x, y), epsilon=0.1).plan.apply(y) ** 2).sum()
+
+    points = jax.ShapeDtypeStruct((100_000, 8), jnp.float32)
+    for loss in (divergence, through_plan):
+        row(
+            loss.__name__,
+            compiled(jax.grad(loss), points, points).result.memory_analysis().temp_size_in_bytes / 1e6,
+        )
+
+
+def main():
+    parts = ["solve", "divergence", "stream", "memory"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sizes", type=int, nargs="+", default=[256, 2048, 8192])
+    parser.add_argument(
+        "--limit", type=float, default=20, help="about the most seconds that one solve may take"
+    )
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    data = ("colours", "MNIST")
+    if "solve" in options.parts:
+        header(
+            "Solve (s)",
+            "data",
+            "n",
+            "epsilon",
+            "ours",
+            *OTT,
+            "POT 32",
+            "POT 64",
+            "GeomLoss",
+            "best peer / ours",
+        )
+        ratios = {n: [r for name in data for r in solves(name, n, options.limit) if r] for n in options.sizes}
+        for n, values in ratios.items():
+            print(f"n = {n}: geometric mean {statistics.geometric_mean(values):.1f}, least {min(values):.1f}")
+    if "divergence" in options.parts:
+        header(
+            "Divergence and gradient, n = 2048 (s)",
+            "data",
+            "epsilon",
+            "ours",
+            "OTT",
+            "OTT / ours",
+            "value gap",
+            "gradient gap",
+        )
+        speedups = [r for name in data for r in divergences(name, 2048)]
+        print(f"geometric mean {statistics.geometric_mean(speedups):.1f}")
+    if "stream" in options.parts:
+        header("Streamed step, n = 2048 (s)", "data", "ours", "two logsumexp passes", "ratio")
+        for name in data:
+            streamed_step(name, 2048)
+    if "memory" in options.parts:
+        header("Temporaries of a gradient, 100,000 points a side, 8 dimensions", "loss", "MB")
+        memory()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,29 @@
+"""Differentiable optimal transport for JAX."""
+
+from ot_jax.geometry import CostMatrix, Geometry, Grid, PointCloud
+from ot_jax.iteration.implicit import Implicit
+from ot_jax.iteration.status import ConvergenceWarning, Status
+from ot_jax.iteration.unrolled import Unrolled
+from ot_jax.plan import Plan
+from ot_jax.solvers.divergence import DivergenceSolution, sinkhorn_divergence
+from ot_jax.solvers.entropic import Sinkhorn, SinkhornSolution
+from ot_jax.solvers.sinkhorn import sinkhorn
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "CostMatrix",
+    "DivergenceSolution",
+    "Geometry",
+    "Grid",
+    "Implicit",
+    "Plan",
+    "PointCloud",
+    "Sinkhorn",
+    "SinkhornSolution",
+    "Status",
+    "Unrolled",
+    "sinkhorn",
+    "sinkhorn_divergence",
+]

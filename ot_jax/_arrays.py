@@ -1,0 +1,120 @@
+"""Array and pytree helpers for every layer."""
+
+import copy
+import math
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, PyTree
+
+T = TypeVar("T")
+
+DENSE_LIMIT = 2**32  # bytes in one n*m array
+
+
+def as_array(name: str, value: Any) -> Array:
+    """Convert a user's argument to a real JAX array, or raise an error that names it."""
+    try:
+        if not isinstance(value, jax.Array) and not any(map(is_traced, jax.tree.leaves(value))):
+            # NumPy reads lists faster, and with no flag set JAX would wrap large integers.
+            value = value if isinstance(value, int | float) else np.asarray(value)
+            if isinstance(value, np.ndarray) and value.dtype.kind in "iu" and value.itemsize == 8:
+                value = value.astype(float) if np.abs(value).max(initial=0) >= 2**31 else value
+        array = jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"`{name}` must be a rectangular array of real numbers, got {type(value).__name__}. "
+            "Convert it with numpy.asarray."
+        ) from error
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"`{name}` is complex. Pass real numbers, such as its real and imaginary parts.")
+    return array
+
+
+def as_scalar(name: str, value: Any, dtype: DTypeLike) -> Array:
+    """Convert an argument that must be one number."""
+    if value is None or isinstance(value, str | bool):
+        raise TypeError(f"`{name}` must be a number, got {value!r}.")
+    if isinstance(value, int | float):
+        return jnp.asarray(np.asarray(value, dtype))
+    array = as_array(name, value)
+    if array.shape != ():
+        raise ValueError(f"`{name}` must be a scalar, got shape {array.shape}. Use jax.vmap for a batch.")
+    return array.astype(dtype)
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """Check an argument that fixes a shape, and so cannot be traced."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"`{name}` must be a Python integer (static under jit), got {value!r}.")
+    if value < least:
+        raise ValueError(f"`{name}` must be at least {least}, got {value}.")
+    return int(value)
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{name}` must be True or False (static under jit), got {value!r}.")
+    return bool(value)
+
+
+def check_dense(shape: tuple[int, ...], dtype: DTypeLike, what: str, remedy: str) -> None:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size > DENSE_LIMIT:
+        raise ValueError(
+            f"{what} needs a {' x '.join(map(str, shape))} array of {size:,} bytes ({size / 1e9:.1f} GB), "
+            f"past the limit of {DENSE_LIMIT:,} bytes. {remedy}"
+        )
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def working_dtype(*trees: PyTree) -> np.dtype:
+    """float64 if an input is; float32 for other floats; JAX's default when no input says."""
+    floats = [x.dtype for x in jax.tree.leaves(trees) if eqx.is_inexact_array(x) and not x.weak_type]
+    if not floats:
+        return jnp.result_type(float)
+    return np.dtype(np.float64 if np.float64 in floats else np.float32)
+
+
+def dot(x: Array, y: Array) -> Array:
+    """Matrix product at full precision: TF32 and bfloat16 passes stall the iterations."""
+    return jnp.matmul(x, y, precision="highest")
+
+
+def rough_sums(*vectors: Array) -> tuple[Array, ...]:
+    """The sums of vectors of one length in one kernel. It may add in sequence, losing digits."""
+    zeros = tuple(np.zeros((), v.dtype) for v in vectors)
+    return jax.lax.reduce(vectors, zeros, lambda xs, ys: tuple(map(jax.lax.add, xs, ys)), (0,))
+
+
+def round_off(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def tiny(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).tiny)
+
+
+def log_weights(weights: Array) -> Array:
+    """The logarithm, -inf at zero, with a finite derivative there."""
+    live = weights > 0
+    return jnp.where(live, jnp.log(jnp.where(live, weights, 1)), -jnp.inf)
+
+
+def select(condition: Array, yes: T, no: T) -> T:
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), yes, no)
+
+
+def replace(module: T, **fields: Any) -> T:
+    """A copy of a module with other fields, without the checks of its constructor."""
+    result = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(result, name, value)
+    return result

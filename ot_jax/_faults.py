@@ -1,0 +1,49 @@
+"""Checks of values. They raise outside a trace, and become a status inside one."""
+
+import functools
+from collections import OrderedDict
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ot_jax._arrays import is_traced
+
+# From a message to whether it applies. As a pytree it leaves jit with its order and its text.
+Faults = OrderedDict[str, Bool[Array, ""]]
+
+
+def fault(found: Array, message: str) -> Faults:
+    return OrderedDict({message: found})
+
+
+def finite_fault(name: str, x: Array) -> Faults:
+    return fault(~jnp.isfinite(x).all(), f"`{name}` holds NaN or infinity. Remove or replace those entries.")
+
+
+def positive_fault(name: str, x: Array, remedy: str = "") -> Faults:
+    return fault(~((x > 0) & (x < jnp.inf)).all(), f"`{name}` must be positive and finite. {remedy}".strip())
+
+
+def non_negative_fault(name: str, x: Array) -> Faults:
+    return fault(~((x >= 0) & (x < jnp.inf)).all(), f"`{name}` must be zero or positive, and finite.")
+
+
+def weight_faults(name: str, weights: Array) -> Faults:
+    """Check one measure, or several along the leading axes."""
+    mass = weights.sum(-1)
+    return (
+        finite_fault(name, mass)
+        | fault((weights < 0).any(), f"`{name}` has negative weights. Clip them at zero, or use a softmax.")
+        | fault((mass == 0).any(), f"`{name}` has zero mass. Give at least one entry a positive weight.")
+    )
+
+
+def any_fault(faults: Faults) -> Bool[Array, ""]:
+    return functools.reduce(jnp.logical_or, faults.values(), jnp.array(False))
+
+
+def raise_faults(faults: Faults) -> None:
+    if not any(map(is_traced, faults.values())):
+        for message, found in faults.items():
+            if found:
+                raise ValueError(message)

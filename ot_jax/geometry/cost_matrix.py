@@ -1,0 +1,101 @@
+"""A cost given as a matrix."""
+
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from ot_jax._arrays import as_array, replace
+from ot_jax._faults import Faults, fault
+from ot_jax.geometry.base import Columns, Geometry, Rows
+from ot_jax.geometry.pairwise import Pairwise
+
+
+class CostMatrix(Pairwise):
+    """An explicit cost matrix. It may be negative or asymmetric, and `+inf` forbids a pair.
+
+    Args:
+        C: The costs, `(n, m)`.
+        self_costs: The `(n, n)` and `(m, m)` costs within each side, which `sinkhorn_divergence`
+            needs. Without them a square `C` is taken to be the cost within one shared support.
+
+    Example:
+        >>> float(otx.CostMatrix([[0, 1], [3, jnp.inf]]).mean_cost(a=[1, 0]))
+        0.5
+    """
+
+    C: Float[Array, "n m"]
+    self_costs: tuple[Float[Array, "n n"], Float[Array, "m m"]] | None
+
+    def __init__(self, C: ArrayLike, *, self_costs: tuple[ArrayLike, ArrayLike] | None = None):
+        self.C = as_array("C", C)
+        if self.C.ndim != 2 or 0 in self.C.shape:
+            raise ValueError(
+                f"`C` must be a non-empty (n, m) matrix, got shape {self.C.shape}. Use jax.vmap for a batch."
+            )
+        self.self_costs = None
+        if self_costs is not None:
+            matrices = [as_array("self_costs", matrix) for matrix in self_costs]
+            shapes = [(size, size) for size in self.C.shape]
+            if [matrix.shape for matrix in matrices] != shapes:
+                raise ValueError(f"`self_costs` must be two matrices, of shapes {shapes[0]} and {shapes[1]}.")
+            self.self_costs = matrices[0], matrices[1]
+
+    @property
+    def weight_shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return self.C.shape[-2:-1], self.C.shape[-1:]
+
+    @property
+    def T(self) -> Self:
+        return replace(self, C=self.C.mT, self_costs=self.self_costs and self.self_costs[::-1])
+
+    @property
+    def _stores_kernel(self) -> bool:
+        return True
+
+    @property
+    def _symmetric(self) -> bool:
+        return False
+
+    def _looks_symmetric(self) -> Array:
+        return jnp.isclose(self.C[:2], self.C[:, :2].T, atol=0).all()
+
+    def _blocks(self) -> tuple[Array, Callable[[Array], Array]]:
+        return self.C, lambda rows: rows
+
+    def _prepare(self, a: Rows, b: Columns) -> Self:
+        if self.C.ndim != 2:
+            raise ValueError("`geometry` is a batch of cost matrices. Map the call over it with jax.vmap.")
+        return jax.tree.map(lambda x: x.astype(a.dtype), self)
+
+    def _faults(self) -> Faults:
+        return fault(~(-jnp.inf < self.C).all(), "The cost `C` holds NaN or -inf. Use +inf to forbid a pair.")
+
+    def _self_geometries(self) -> tuple[Geometry, Geometry]:
+        if self.self_costs is not None:
+            return CostMatrix(self.self_costs[0]), CostMatrix(self.self_costs[1])
+        if self.shape[0] != self.shape[1]:
+            raise ValueError(
+                "`geometry` is a rectangular cost matrix, which lacks the costs within each side. "
+                "Use otx.CostMatrix(C, self_costs=(C_xx, C_yy)), or otx.PointCloud."
+            )
+        return self, self
+
+    def _targets(self) -> Array:
+        raise ValueError("A CostMatrix has no coordinates. Pass the second side's points as `values`.")
+
+    def _from_points(self, x: Array) -> Geometry:
+        raise ValueError("A CostMatrix has no cost for new points `x`. Solve on an otx.PointCloud.")
+
+
+class FiniteCostMatrix(CostMatrix):
+    """Stored costs that are known to forbid no pair."""
+
+    def __init__(self, C: Array):
+        super().__init__(C)
+
+    def _ceiling(self) -> None:
+        return None

@@ -1,0 +1,286 @@
+"""Costs between points, evaluated a block of rows at a time."""
+
+import abc
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from ot_jax._arrays import dot, is_traced, replace
+from ot_jax._batching import fold
+
+Points = Float[Array, "count d"]
+Blocks = tuple[PyTree, Callable[[PyTree], Array]]
+
+UNROLLED = 16  # coordinates summed in one fused loop
+
+
+class Cost(eqx.Module):
+    """A cost function. The defaults suit one that is symmetric."""
+
+    @abc.abstractmethod
+    def blocks(self, x: Points, y: Points, centre: Array | None) -> Blocks:
+        """Arrays with one entry for each x, and the function from a slice of them to its costs."""
+
+    def centre(self, x: Points, y: Points, a: Array, b: Array) -> Array | None:
+        """The origin about which to expand the cost, if it is expanded."""
+        return None
+
+    def transposed(self) -> "Cost":
+        return self
+
+    def numbers_per_pair(self, x: Points, y: Points) -> int:
+        """The size of one pair's temporaries."""
+        return min(x.shape[1], 4)
+
+    def is_cheap(self, x: Points) -> bool:
+        """Whether recomputing a cost is about as fast as reading it from memory."""
+        return x.shape[1] <= 4
+
+
+class Squared(Cost):
+    """|x - y|^2."""
+
+    def features(self, x: Points) -> Points:
+        return x
+
+    def centre(self, x: Points, y: Points, a: Array, b: Array) -> Array:
+        return (dot(a, self.features(x)) + dot(b, self.features(y))) / (a.sum() + b.sum())
+
+    def numbers_per_pair(self, x: Points, y: Points) -> int:
+        return 1
+
+    def blocks(self, x: Points, y: Points, centre: Array | None) -> Blocks:
+        x, y = self.features(x), self.features(y)
+        origin = jnp.zeros_like(x[0]) if centre is None else centre
+        if x.shape[1] <= UNROLLED:
+            columns = y.T
+            return x, lambda x: _squared_by_differences(x, columns, origin)
+        # |x|^2 + |y|^2 - 2 x.y as one product: XLA's is three times slower when sums are fused into it.
+        u, v = x - origin, y - origin
+        left = jnp.concatenate([-2 * u, (u**2).sum(1, keepdims=True), jnp.ones_like(u[:, :1])], axis=1)
+        right = jnp.concatenate([v, jnp.ones_like(v[:, :1]), (v**2).sum(1, keepdims=True)], axis=1)
+        if len(x) != len(y):
+            return left, lambda left: dot(left, right.T)
+
+        # The expansion cancels for close points. In a self term or a small displacement those are the
+        # pairs (i, i), so their values come from differences.
+        def costs(rows: tuple[Array, Array, Array]) -> Array:
+            left, index, matched = rows
+            return _with_entries(dot(left, right.T), index, matched)
+
+        return (left, jnp.arange(len(x)), lax.stop_gradient(((x - y) ** 2).sum(1))), costs
+
+    def mean(self, x: Points, y: Points, a: Array, b: Array) -> Array:
+        """The two variances plus the squared distance between the means."""
+        x, y = self.features(x), self.features(y)
+        origin = lax.stop_gradient(dot(a, x))
+        x, y = x - origin, y - origin
+        mean_x, mean_y = dot(a, x), dot(b, y)
+        return (dot(a, (x - mean_x) ** 2) + dot(b, (y - mean_y) ** 2) + (mean_x - mean_y) ** 2).sum()
+
+
+class Cosine(Squared):
+    """1 - cos(x, y), which is half the squared distance between the unit vectors."""
+
+    def features(self, x: Points) -> Points:
+        # A zero vector gets an axis of its own: cost 1 to every other vector, and no gradient.
+        largest = lax.stop_gradient(jnp.abs(x).max(1, keepdims=True))
+        zero = largest == 0
+        x = jnp.concatenate([jnp.where(zero, 0, x / jnp.where(zero, 1, largest)), zero], axis=1)
+        return x * lax.rsqrt(2 * (x**2).sum(1, keepdims=True))
+
+
+class Euclidean(Cost):
+    """|x - y|, from differences: the root would magnify the round-off of an expansion."""
+
+    def blocks(self, x: Points, y: Points, centre: Array | None) -> Blocks:
+        columns = y.T
+
+        def costs(x: Points) -> Array:
+            squared = _sum_over_coordinates(jnp.square, x, columns)
+            apart = squared != 0
+            return jnp.where(apart, jnp.sqrt(jnp.where(apart, squared, 1)), 0)
+
+        return x, costs
+
+
+class Power(Cost):
+    """sum_k |x_k - y_k|^p."""
+
+    p: float = eqx.field(static=True)
+
+    def blocks(self, x: Points, y: Points, centre: Array | None) -> Blocks:
+        columns = y.T
+        return x, lambda x: _sum_over_coordinates(lambda z: absolute_power(z, self.p), x, columns)
+
+
+class Custom(Cost):
+    """A user's function of two points, with its arrays as leaves."""
+
+    parameters: PyTree
+    rest: Any = eqx.field(static=True)
+    flipped: bool = eqx.field(static=True, default=False)
+
+    def pair(self, x: Array, y: Array) -> Array:
+        function = eqx.combine(self.parameters, self.rest.value)
+        with jax.default_matmul_precision("highest"):
+            value = function(y, x) if self.flipped else function(x, y)
+        return jnp.asarray(value).reshape(()).astype(x.dtype)
+
+    def blocks(self, x: Points, y: Points, centre: Array | None) -> Blocks:
+        return x, lambda x: jax.vmap(jax.vmap(self.pair, (None, 0)), (0, None))(x, y)
+
+    def transposed(self) -> Cost:
+        return replace(self, flipped=not self.flipped)
+
+    def numbers_per_pair(self, x: Points, y: Points) -> int:
+        def size(jaxpr: Any) -> int:
+            jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+            return sum(
+                sum(math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars)
+                + sum(size(inner) for inner in equation.params.values())
+                for equation in getattr(jaxpr, "eqns", ())
+            )
+
+        # Work on the parameters alone is shared by all pairs, so count what one more pair adds.
+        one, two = (
+            size(jax.make_jaxpr(jax.vmap(self.pair))(x[:1].repeat(k, 0), y[:1].repeat(k, 0))) for k in (1, 2)
+        )
+        return max(1, two - one)
+
+    def is_cheap(self, x: Points) -> bool:
+        return False
+
+
+class _Static:
+    """The non-array part of a callable, hashable even when the callable is not."""
+
+    def __init__(self, value: Any):
+        self.value = value
+        self.key = jax.tree.flatten(value)
+
+    def __hash__(self) -> int:
+        return hash(self.key[1])
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Static) and self.key == other.key
+
+
+class _Closure(eqx.Module):
+    """A function whose captured arrays are leaves, so that derivatives reach them."""
+
+    converted: Callable[[Array, Array], Array]
+    dtype: Any = eqx.field(static=True)
+
+    def __call__(self, x: Array, y: Array) -> Array:
+        return self.converted(x.astype(self.dtype), y.astype(self.dtype))
+
+
+def make_cost(cost: Any, x: Array, y: Array, dtype: Any) -> Cost:
+    """Read the `cost` argument of a point cloud."""
+    named = {"sqeuclidean": Squared(), "euclidean": Euclidean(), "l1": Power(1.0), "cosine": Cosine()}
+    options = f"one of {', '.join(map(repr, named))}, a number p >= 1, or a function of two points"
+    if isinstance(cost, Cost):
+        return cost
+    if callable(cost):
+        return _custom_cost(cost, *(jax.ShapeDtypeStruct(z.shape[1:], dtype) for z in (x, y)))
+    if x.shape[1] != y.shape[1]:
+        raise ValueError(
+            f"`x` has {x.shape[1]} coordinates a point and `y` has {y.shape[1]}. "
+            "Give both as (points, dimension) arrays of one dimension."
+        )
+    if isinstance(cost, str):
+        if cost not in named:
+            raise ValueError(f"`cost` must be {options}; got {cost!r}.")
+        return named[cost]
+    if not isinstance(cost, numbers.Real) or isinstance(cost, bool):
+        raise TypeError(f"`cost` must be {options}; got {type(cost).__name__}.")
+    p = check_exponent("cost", cost)
+    return Squared() if p == 2 else Power(p)
+
+
+def check_exponent(name: str, p: Any) -> float:
+    if not isinstance(p, numbers.Real) or isinstance(p, bool):
+        raise TypeError(f"`{name}` must be a Python number (static under jit), got {type(p).__name__}.")
+    if not 1 <= float(p) < math.inf:
+        raise ValueError(f"`{name}` must be a finite exponent of at least 1, got {p}.")
+    return float(p)
+
+
+def _custom_cost(function: Callable[..., Any], x: jax.ShapeDtypeStruct, y: jax.ShapeDtypeStruct) -> Custom:
+    parameters, rest = eqx.partition(function, eqx.is_array)
+    try:
+        traced, out = jax.make_jaxpr(lambda p, x, y: eqx.combine(p, rest)(x, y), return_shape=True)(
+            parameters, x, y
+        )
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"`cost` failed on two points of shapes {x.shape} and {y.shape}. "
+            f"Write it with jax.numpy as c(x_i, y_j). The error was: {error}"
+        ) from error
+    if getattr(out, "shape", None) not in ((), (1,)):
+        raise ValueError(
+            f"`cost` must return one number for two points, got {out}. Sum over the coordinates."
+        )
+    if any(map(is_traced, traced.consts)):
+        converted = eqx.filter_closure_convert(lambda x, y: function(x, y), x, y)
+        parameters, rest = eqx.partition(_Closure(converted, x.dtype), eqx.is_array)
+    return Custom(jax.tree.map(jnp.asarray, parameters), _Static(rest))
+
+
+def absolute_power(z: Array, p: float) -> Array:
+    """|z|^p, with derivative 0 at z = 0."""
+    if p % 2 == 0:
+        return z ** int(p)
+    if p % 1 == 0:
+        return _absolute(z) ** int(p)
+    return jnp.where(z == 0, 0, jnp.abs(jnp.where(z == 0, 1, z)) ** p)
+
+
+_absolute = jax.custom_jvp(jnp.abs)
+_absolute.defjvps(lambda tangent, _, z: jnp.sign(z) * tangent)
+
+
+def _sum_over_coordinates(term: Callable[[Array], Array], x: Points, columns: Float[Array, "d m"]) -> Array:
+    """sum_k term(x_ik - y_jk), written out so that XLA fuses it and stores no difference."""
+
+    def add(total: Any, group: tuple[Array, Array]) -> tuple[Array, None]:
+        return sum((term(u[:, None] - v) for u, v in zip(*group, strict=True)), total), None
+
+    if len(columns) <= UNROLLED:
+        return add(0, (x.T, columns))[0]
+    groups = tuple(fold(z, UNROLLED // 2, mode="constant") for z in (x.T, columns))
+    return lax.scan(jax.checkpoint(add), jnp.zeros((len(x), columns.shape[1]), x.dtype), groups)[0]
+
+
+@jax.custom_jvp
+def _squared_by_differences(x: Points, columns: Float[Array, "d m"], origin: Array) -> Array:
+    return _sum_over_coordinates(jnp.square, x, columns)
+
+
+def _rows_tangent(dx: Points, _: Array, x: Points, columns: Array, origin: Array) -> Array:
+    # 2 (x - y) . dx as a product about the origin, so that reverse mode is one matrix product.
+    return 2 * (((x - origin) * dx).sum(1)[:, None] - dot(dx, columns - origin[:, None]))
+
+
+def _columns_tangent(dy: Array, _: Array, x: Points, columns: Array, origin: Array) -> Array:
+    return 2 * (((columns - origin[:, None]) * dy).sum(0) - dot(x - origin, dy))
+
+
+_squared_by_differences.defjvps(_rows_tangent, _columns_tangent, None)
+
+
+@jax.custom_jvp
+def _with_entries(C: Array, columns: Array, values: Array) -> Array:
+    """C, with a more accurate value of one entry in each row."""
+    return C.at[jnp.arange(len(C)), columns].set(values, unique_indices=True, mode="promise_in_bounds")
+
+
+_with_entries.defjvps(lambda tangent, *_: tangent, None, None)

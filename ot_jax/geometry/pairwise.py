@@ -1,0 +1,152 @@
+"""The primitives of any geometry that can produce a block of rows of its cost."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PyTree, Scalar
+
+from ot_jax._arrays import dot, tiny
+from ot_jax._batching import fold
+from ot_jax.geometry.base import Columns, Geometry, Kernel, Rows
+from ot_jax.geometry.blocks import block_height, map_blocks, scan_blocks
+from ot_jax.geometry.scaled_kernel import scaled_kernel
+
+Block = Float[Array, "rows m"]
+
+
+class Pairwise(Geometry):
+    """A geometry defined by blocks of rows."""
+
+    @abc.abstractmethod
+    def _blocks(self) -> tuple[PyTree, Callable[[PyTree], Block]]:
+        """Arrays with one entry a row, and the function from a slice of them to its costs."""
+
+    @property
+    @abc.abstractmethod
+    def _stores_kernel(self) -> bool:
+        """Whether an n*m kernel may be kept in memory."""
+
+    def _height(self, numbers_per_pair: int = 1, most: int = 64) -> int:
+        n, m = self.shape
+        # Never one large block: under vmap it would be a copy of the cost for each batch element.
+        return block_height(n, m * numbers_per_pair, min(most, max(32, n // 8)))
+
+    def _scan(self, fn: Callable[..., tuple[Any, Any]], carry: PyTree, rows: PyTree, weights: PyTree) -> Any:
+        """`scan_blocks` for `fn(carry, costs, rows, weights)`."""
+        data, costs = self._blocks()
+        return scan_blocks(
+            lambda carry, block, weights: fn(carry, costs(block[0]), block[1], weights),
+            *(carry, (data, rows), weights, self._height()),
+        )
+
+    def _map(self, fn: Callable[[Block, Any], Any], rows: PyTree = None) -> Any:
+        return self._scan(lambda _, C, rows, __: (None, fn(C, rows)), None, rows, None)[1]
+
+    def _matrix(self) -> Float[Array, "n m"]:
+        """All the costs, for a geometry that stores its kernel."""
+        data, costs = self._blocks()
+        return costs(data)
+
+    def _spread(self, a: Rows, b: Columns, limit: Scalar) -> Scalar:
+        # A few rows will do: the heaviest of each of 16 runs, weighted by the run's mass.
+        data, costs = self._blocks()
+        runs = fold(a, -(-len(a) // 16), mode="constant")
+        rows = runs.argmax(1) + runs.shape[1] * np.arange(len(runs))
+        C = costs(jax.tree.map(lambda x: x[rows], data))
+        excess = C - jnp.where(b > 0, C, jnp.inf).min(1, keepdims=True)
+        return (jnp.where(excess < limit, excess, 0) * runs.sum(1)[:, None] * b).sum() / a.sum() / b.sum()
+
+    def _ceiling(self) -> Scalar | None:
+        return self._map(lambda C, _: jnp.where(jnp.inf > C, C, -jnp.inf).max(1)).max()
+
+    def _mean(self, a: Rows, b: Columns) -> Scalar:
+        def sums(C: Block, _: None) -> tuple[Array, Array]:
+            allowed = C != jnp.inf  # noqa: SIM300
+            return dot(jnp.where(allowed, C, 0), b), dot(allowed.astype(b.dtype), b)
+
+        total, mass = self._map(sums)
+        return dot(a, total) / dot(a, mass)
+
+    def _min(self, g: Columns) -> Rows:
+        return self._map(lambda C, _: (C - g).min(1))
+
+    def _apply(self, f: Rows, g: Columns, b: Columns, epsilon: Scalar, v: Array) -> Array:
+        terms, ratio = _exponentials(g, b, epsilon)
+        v = ratio[:, None] * v
+        if v.shape[1] == 1:  # XLA's matrix-vector product is much faster than its matrix product
+            return self._map(lambda C, f: dot(terms(C, f), v[:, 0]), f)[:, None]
+        return self._map(lambda C, f: dot(terms(C, f), v), f)
+
+    def _marginals(self, f: Rows, g: Columns, a: Rows, b: Columns, epsilon: Scalar) -> tuple[Rows, Columns]:
+        terms, ratio = _exponentials(g, b, epsilon)
+
+        def sums(columns: Columns, C: Block, f: Array, a: Array) -> tuple[Columns, Array]:
+            block = terms(C, f)
+            return columns + dot(a, block), dot(block, ratio)
+
+        columns, rows = self._scan(sums, jnp.zeros_like(g), f, a)
+        return a * rows, ratio * columns
+
+    def _apply_cost(self, f: Rows, g: Columns, b: Columns, epsilon: Scalar) -> Rows:
+        terms, ratio = _exponentials(g, b, epsilon)
+
+        def costs(C: Block, f: Array) -> Array:
+            block = terms(C, f)
+            return dot(block * jnp.where(block > 0, C, 0), ratio)
+
+        return self._map(costs, f)
+
+    def _dense(self, f: Rows, g: Columns, b: Columns, epsilon: Scalar) -> Array:
+        terms, ratio = _exponentials(g, b, epsilon)
+        return self._map(lambda C, f: terms(C, f) * ratio, f)
+
+    def _draw(self, rows: Array, u: Array, h: Columns, epsilon: Scalar) -> Array:
+        data, costs = self._blocks()
+
+        def quantiles(block: tuple[Array, Array]) -> Array:
+            rows, u = block
+            logits = h - costs(jax.tree.map(lambda x: x[rows], data))
+            return jax.vmap(quantile)(jnp.exp((logits - logits.max(1, keepdims=True)) / epsilon), u)
+
+        return map_blocks(quantiles, (rows, u), self._height())
+
+    def _kernel(self, g: Columns, a: Rows, b: Columns, epsilon: Scalar) -> Kernel:
+        return scaled_kernel(self, g, a, b, epsilon)
+
+    def _workspace(self) -> int:
+        n, m = self.shape
+        return m * (n if self._stores_kernel else self._height())
+
+
+def quantile(weights: Array, u: Array) -> Array:
+    """The index at which the share u of the mass is passed. It never has zero weight."""
+    live = weights > 0
+    # A parallel cumulative sum is not monotone to the last bit, so level it over the zeros.
+    total = lax.cummax(jnp.where(live, jnp.cumsum(weights), 0))
+    return jnp.searchsorted(total, jnp.maximum(u * total[-1], tiny(total)))
+
+
+def _exponentials(g: Columns, b: Columns, epsilon: Scalar) -> tuple[Callable[[Block, Array], Block], Columns]:
+    """Split b_j exp((f_i + g_j - C_ij) / epsilon) into an exponential and a ratio linear in b_j.
+
+    The weight goes in the exponent, floored, which keeps both the terms and their derivative in a
+    zero weight in range.
+    """
+    scale = lax.stop_gradient(jnp.maximum(b, b.sum() * tiny(b) ** 0.25))
+    log_scale = jnp.log(scale)
+    # Between two empty bins the exponent is unbounded.
+    cap = jnp.where(b > 0, -0.9 * jnp.log(tiny(b)), 20).astype(b.dtype)
+    # Far below underflow. It keeps infinite costs out of the derivative in epsilon.
+    floor = -1000 * lax.stop_gradient(epsilon)
+
+    def terms(C: Block, f: Array) -> Block:
+        gap = f[:, None] + g - C
+        exponent = jnp.where(gap < floor, floor, gap) * (1 / epsilon) + log_scale
+        return jnp.exp(jnp.where(exponent > cap, cap, exponent))
+
+    return terms, b / scale

@@ -1,0 +1,160 @@
+"""Two sets of points and a cost function."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Scalar
+
+from ot_jax._arrays import as_array, check_dense, replace, working_dtype
+from ot_jax._faults import Faults, finite_fault
+from ot_jax.geometry.base import Columns, Geometry, Rows
+from ot_jax.geometry.cost_matrix import CostMatrix, FiniteCostMatrix
+from ot_jax.geometry.costs import UNROLLED, Blocks, Cost, Custom, Squared, make_cost
+from ot_jax.geometry.pairwise import Pairwise
+
+BACKENDS = ("auto", "dense", "stream", "pallas", "pallas_interpret")
+AUTO_DENSE_BYTES = 2**29
+
+
+class PointCloud(Pairwise):
+    """Points `x` and `y`, and a cost between a point of each.
+
+    Args:
+        x: The first side, `(n, d)`, or `(n,)` on the line.
+        y: The second side, `(m, d)`. By default it is `x`.
+        cost: `"sqeuclidean"` (with no factor 1/2), `"euclidean"`, `"l1"`, `"cosine"`, a number p >= 1 for
+            `sum |x_k - y_k|^p`, or a function or Equinox module `c(x_i, y_j)` that returns one number.
+            Derivatives reach a module's parameters, and the arrays that a function captures.
+        backend: `"dense"` keeps an n*m kernel in memory, and `"stream"` recomputes it in linear memory.
+            `"auto"` is dense while that kernel takes at most 512 MiB.
+        mesh: Devices over which to shard the rows.
+
+    Example:
+        >>> float(otx.PointCloud([[0.0, 0.0]], [[3.0, 4.0]], cost="euclidean").mean_cost())
+        5.0
+    """
+
+    x: Float[Array, "n d"]
+    _y: Float[Array, "m d"] | None
+    _cost: Cost
+    _centre: Array | None
+    backend: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        x: ArrayLike,
+        y: ArrayLike | None = None,
+        *,
+        cost: str | float | Callable[[Array, Array], Any] = "sqeuclidean",
+        backend: str = "auto",
+        mesh: jax.sharding.Mesh | None = None,
+    ):
+        self.x = as_points("x", x)
+        self._y = None if y is None else as_points("y", y)
+        dtype = working_dtype(self.x, self._y)
+        self._cost = make_cost(cost, self.x, self.y, dtype)
+        self._centre = None
+        if backend not in BACKENDS:
+            raise ValueError(f"`backend` must be one of {BACKENDS}, got {backend!r}.")
+        if backend.startswith("pallas"):
+            raise ValueError(f'`backend` {backend!r} is not available in this release. Use "stream".')
+        if mesh is not None:
+            raise ValueError("`mesh` is not available in this release. Leave it out to use one device.")
+        if backend == "dense":
+            check_dense(self.shape, dtype, '`backend` "dense"', 'Use backend="stream".')
+        self.backend = backend
+
+    @property
+    def y(self) -> Float[Array, "m d"]:
+        """The points of the second side."""
+        return self.x if self._y is None else self._y
+
+    @property
+    def weight_shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return self.x.shape[-2:-1], self.y.shape[-2:-1]
+
+    @property
+    def T(self) -> Self:
+        return replace(self, x=self.y, _y=None if self._y is None else self.x, _cost=self._cost.transposed())
+
+    @property
+    def _stores_kernel(self) -> bool:
+        n, m = self.shape
+        fits = n * m * self.x.dtype.itemsize <= AUTO_DENSE_BYTES
+        return self.backend == "dense" or (self.backend == "auto" and fits)
+
+    @property
+    def _symmetric(self) -> bool:
+        return self._y is None and not isinstance(self._cost, Custom)
+
+    @property
+    def _uses_product(self) -> bool:
+        return isinstance(self._cost, Squared) and self.x.shape[1] > UNROLLED
+
+    def _looks_symmetric(self) -> Array:
+        return (self.x == self.y).all() if self.x.shape == self.y.shape else jnp.array(False)
+
+    def _ceiling(self) -> Scalar | None:
+        return super()._ceiling() if isinstance(self._cost, Custom) else None
+
+    def _blocks(self) -> Blocks:
+        return self._cost.blocks(self.x, self.y, self._centre)
+
+    def _height(self, numbers_per_pair: int = 1, most: int = 64) -> int:
+        # A matrix product needs tall blocks to reach its speed.
+        return super()._height(
+            self._cost.numbers_per_pair(self.x, self.y), 256 if self._uses_product else most
+        )
+
+    def _resident(self) -> Geometry:
+        if not self._stores_kernel or self._cost.is_cheap(self.x):
+            return self
+        C = self._matrix() if isinstance(self._cost, Squared) else self._map(lambda C, _: C)
+        return CostMatrix(C) if isinstance(self._cost, Custom) else FiniteCostMatrix(C)
+
+    def _prepare(self, a: Rows, b: Columns) -> Self:
+        if self.x.ndim != 2:
+            raise ValueError("`geometry` is a batch of point clouds. Map the call over it with jax.vmap.")
+        if self.backend == "dense":
+            check_dense(self.shape, a.dtype, '`backend` "dense"', 'Use backend="stream".')
+        cloud = replace(self, x=self.x.astype(a.dtype), _y=self.y.astype(a.dtype))
+        # Weighted, so that padding does not pull the centre away from the mass.
+        return replace(cloud, _centre=self._cost.centre(*lax.stop_gradient((cloud.x, cloud.y, a, b))))
+
+    def _faults(self) -> Faults:
+        return finite_fault("x", self.x) | finite_fault("y", self.y)
+
+    def _mean(self, a: Rows, b: Columns) -> Scalar:
+        if isinstance(self._cost, Squared):
+            return self._cost.mean(self.x, self.y, a, b)
+        return super()._mean(a, b)
+
+    def _self_geometries(self) -> tuple[Geometry, Geometry]:
+        if self.x.shape[1] != self.y.shape[1]:
+            raise ValueError(
+                "`x` and `y` differ in dimension, so `cost` has no self terms. Use otx.sinkhorn."
+            )
+        return replace(self, _y=None), replace(self, x=self.y, _y=None)
+
+    def _targets(self) -> Array:
+        return self.y
+
+    def _from_points(self, x: Array) -> Geometry:
+        if x.shape[1] != self.x.shape[1]:
+            raise ValueError(f"`x` must have shape (points, {self.x.shape[1]}), got {x.shape}.")
+        return replace(self, x=x.astype(self.x.dtype), _y=self.y)
+
+
+def as_points(name: str, points: Any) -> Array:
+    array = as_array(name, points)
+    if array.ndim not in (1, 2) or array.size == 0:
+        raise ValueError(
+            f"`{name}` must be a non-empty (points, dimension) array, got shape {array.shape}. "
+            "Reshape it, or use jax.vmap for a batch."
+        )
+    return array[:, None] if array.ndim == 1 else array

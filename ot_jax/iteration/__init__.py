@@ -1,0 +1,1 @@
+"""What all solvers share: the loop, acceleration, derivatives and status."""

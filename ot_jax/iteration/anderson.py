@@ -1,0 +1,59 @@
+"""Anderson extrapolation of a fixed-point iteration z -> T(z).
+
+With residuals r = T(z) - z, and the recent differences dT of the images and dR of the residuals,
+
+    gamma = argmin |r - dR^T gamma|        next z = T(z) - dT^T gamma
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Float, Int
+
+from ot_jax._arrays import dot, round_off, tiny
+
+
+class Memory(NamedTuple):
+    images: Float[Array, "depth size"]  # dT, a ring buffer
+    residuals: Float[Array, "depth size"]  # dR
+    gram: Float[Array, "depth depth"]
+    image: Float[Array, " size"]  # the latest of each
+    residual: Float[Array, " size"]
+    seen: Int[Array, ""]  # iterates since the last restart
+
+
+def empty(depth: int, like: Array) -> Memory:
+    buffer, vector = jnp.zeros((depth, like.size), like.dtype), jnp.zeros_like(like)
+    return Memory(
+        buffer, buffer, jnp.zeros((depth, depth), like.dtype), vector, vector, jnp.zeros((), jnp.int32)
+    )
+
+
+def restart(memory: Memory, now: Array | bool = True) -> Memory:
+    return memory._replace(seen=jnp.where(now, 0, memory.seen))
+
+
+def extrapolate(memory: Memory, image: Array, residual: Array) -> tuple[Memory, Array]:
+    """Record an iterate, and return the jump to add to its image. Scale `residual` to the norm wanted."""
+    depth = len(memory.gram)
+    slot = lax.rem(memory.seen + depth - 1, jnp.int32(depth))
+    change = residual - memory.residual
+    images = lax.dynamic_update_index_in_dim(memory.images, image - memory.image, slot, 0)
+    residuals = lax.dynamic_update_index_in_dim(memory.residuals, change, slot, 0)
+    index, products = jnp.arange(depth), dot(residuals, change)
+    gram = jnp.where(
+        index[:, None] == slot, products, jnp.where(index == slot, products[:, None], memory.gram)
+    )
+
+    # A ridge in proportion to the diagonal, since the differences shrink by orders of magnitude.
+    used = index < memory.seen
+    ridge = jnp.where(used, round_off(image) ** 0.7 * gram + tiny(image), 1)
+    system = jnp.where(used[:, None] & used, gram, 0) + jnp.where(index[:, None] == index, ridge, 0)
+    factor = lax.linalg.cholesky(system, symmetrize_input=False)
+    gamma = cho_solve((factor, True), jnp.where(used, dot(residuals, residual), 0))
+    jump = -dot(gamma, images)
+    return Memory(images, residuals, gram, image, residual, memory.seen + 1), jnp.where(
+        jnp.isfinite(jump), jump, 0
+    )

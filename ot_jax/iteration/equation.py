@@ -1,0 +1,32 @@
+"""A solver's fixed point in differentiable form: all that the adjoints need from it."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, Scalar
+
+Vector = Float[Array, " size"]
+
+
+class Equation(eqx.Module):
+    """z = update(z). The module's leaves are the parameters."""
+
+    @abc.abstractmethod
+    def update(self, z: Vector) -> tuple[Vector, Scalar]:
+        """One plain step, differentiable to any order, and a bound on the error of its result.
+
+        It must also fix any gauge, so that the fixed point is isolated.
+        """
+
+    @abc.abstractmethod
+    def frozen(self, z: Vector) -> Callable[[Vector], Vector]:
+        """A fast map with the Jacobian that `update` has at z. It is linearised at zero."""
+
+    @abc.abstractmethod
+    def active(self) -> Bool[Array, " size"]:
+        """The entries of z on which the update depends."""
+
+    @abc.abstractmethod
+    def workspace(self) -> int:
+        """About how many numbers `frozen` holds."""

@@ -1,0 +1,197 @@
+"""Safeguarded Anderson acceleration and epsilon annealing, for any entropic fixed point."""
+
+import abc
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree, Scalar
+
+from ot_jax._arrays import select, tiny
+from ot_jax.iteration import anderson
+from ot_jax.iteration.loop import Signal, Solver
+
+Vector = Float[Array, " size"]
+
+RATIO = 6.0  # between the epsilons of two levels
+SPREAD_AT_TOP = 30.0  # the top level's epsilon is at least the spread of the costs over this
+LEVEL_TOL = 3e-2  # the error at which the top level is left; it halves at each level below
+POOR_START = 0.5  # a warm start with a larger error is annealed after all
+LONGEST_JUMP = 8.0  # the bound on an extrapolation, in units of epsilon
+PATIENCE = 30  # steps with no progress, within the round-off, before giving up
+
+
+class Evaluation(NamedTuple):
+    """One application of a fixed-point map."""
+
+    residual: Vector  # the plain step, in units of epsilon
+    metric: Vector  # weights of the norm in which to measure it
+    error: Scalar
+    noise: Scalar  # the part of the returned result's error that round-off may cause
+    merit: Scalar  # never lowered by a plain step, within one workspace
+    slack: Scalar  # the round-off in `merit`
+    result: PyTree
+    infeasible: Bool[Array, ""] | bool = False
+
+
+class FixedPoint(eqx.Module):
+    """A map on potentials anchor + epsilon * offset."""
+
+    epsilon: eqx.AbstractVar[Scalar]
+
+    @abc.abstractmethod
+    def prepare(self, anchor: Vector, epsilon: Scalar) -> Any:
+        """The workspace for potentials near `anchor`."""
+
+    @abc.abstractmethod
+    def evaluate(
+        self, workspace: Any, anchor: Vector, offset: Vector, epsilon: Scalar, count: Array
+    ) -> Evaluation:
+        """Apply the map once."""
+
+    def recentre(self, anchor: Vector) -> Vector:
+        """Remove any drift along a direction that changes nothing but the round-off."""
+        return anchor
+
+
+class State(NamedTuple):
+    anchor: Vector
+    offset: Vector  # where to evaluate next
+    plain: Vector  # the same without extrapolation
+    jump: Scalar  # the distance between those two
+    radius: Scalar  # the bound on the next jump
+    merit: Scalar
+    memory: anderson.Memory | None
+    level: Int[Array, ""]  # this stage's epsilon is RATIO ** level times the final one
+    warm: Int[Array, ""]  # workspaces that a warm start may still use up; 0 once annealing
+    result: PyTree  # the best seen at the final epsilon
+    best: Scalar
+    idle: Int[Array, ""]  # steps since `best` fell
+    error: Scalar
+    infeasible: Bool[Array, ""]
+    done: Bool[Array, ""]
+    stale: Bool[Array, ""]
+
+
+class Accelerated(Solver[State]):
+    """Solves a `FixedPoint`. `depth` is Anderson's memory, and `top` the first level of annealing."""
+
+    problem: FixedPoint
+    tol: Scalar
+    top: Int[Array, ""]
+    depth: int = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+
+    @staticmethod
+    def levels(spread: Scalar, epsilon: Scalar) -> Int[Array, ""]:
+        """The top level for costs of this spread."""
+        ratio = jnp.maximum(spread / (SPREAD_AT_TOP * epsilon), 1)
+        return jnp.ceil(jnp.log(ratio) / math.log(RATIO)).astype(jnp.int32)
+
+    def init(self, start: Vector, result: PyTree, *, warm: Array | bool, skip: Array) -> State:
+        zero, scalar = jnp.zeros_like(start), jnp.zeros_like(self.tol)
+        count = jnp.zeros((), jnp.int32)
+        return State(
+            anchor=start,
+            offset=zero,
+            plain=zero,
+            jump=scalar,
+            radius=scalar + LONGEST_JUMP,
+            merit=scalar,
+            memory=anderson.empty(self.depth, start) if self.depth else None,
+            level=jnp.where(warm, 0, self._affordable(self.top, count)),
+            warm=jnp.where(warm, count + 3, 0),
+            result=result,
+            best=scalar + jnp.inf,
+            idle=count,
+            error=scalar + jnp.inf,
+            infeasible=jnp.array(False),
+            done=skip,
+            stale=jnp.array(False),
+        )
+
+    def signal(self, state: State) -> Signal:
+        return Signal(state.error, state.done, state.stale)
+
+    def prepare(self, state: State) -> tuple[State, Any]:
+        zero = jnp.zeros_like(state.anchor)
+        state = state._replace(
+            anchor=self.problem.recentre(state.anchor),
+            offset=zero,
+            plain=zero,
+            jump=jnp.zeros_like(state.jump),
+            memory=state.memory and anderson.restart(state.memory),
+            stale=jnp.array(False),
+        )
+        return state, self.problem.prepare(state.anchor, self._epsilon(state))
+
+    def step(self, state: State, workspace: Any, count: Array) -> State:
+        epsilon = self._epsilon(state)
+        seen = self.problem.evaluate(workspace, state.anchor, state.offset, epsilon, count)
+        state = self._keep_best(self._advance(state, seen), seen)
+
+        # Aim below tol by the round-off, so that the returned result meets it too.
+        target = jnp.maximum(0.98 * self.tol - seen.noise, jnp.maximum(self.tol / 8, seen.noise / 32))
+        stalled = (state.idle >= PATIENCE) & (state.best <= seen.noise)
+        solved = (state.level == 0) & (self.tol > 0) & ((state.best <= target) | stalled)
+        level_tol = jnp.maximum(LEVEL_TOL * 0.5 ** (self.top - state.level).astype(epsilon.dtype), self.tol)
+        level = jnp.maximum(state.level - (seen.error <= jnp.maximum(level_tol, seen.noise)), 0)
+
+        # A kernel is accurate for offsets within about a quarter of the exponent's range.
+        drifted = jnp.abs(state.offset).max() > -0.27 * math.log(tiny(epsilon))
+        warm = state.warm - drifted
+        poor = (state.warm > 0) & ((warm == 0) | ((count == 0) & (seen.error > POOR_START)))
+        level = self._affordable(jnp.where(poor, self.top, level), count + 1)
+        stale = drifted | (level != state.level)
+        infeasible = jnp.asarray(seen.infeasible)
+        broken = (count == 0) & jnp.isnan(seen.error)  # a cost is NaN
+        return state._replace(
+            anchor=jnp.where(stale, state.anchor + epsilon * state.plain, state.anchor),
+            level=level,
+            warm=jnp.where(poor, 0, warm),
+            error=seen.error,
+            infeasible=infeasible,
+            done=solved | infeasible | broken,
+            stale=stale,
+        )
+
+    def _epsilon(self, state: State) -> Scalar:
+        return self.problem.epsilon * RATIO ** state.level.astype(self.tol.dtype)
+
+    def _affordable(self, level: Array, count: Array) -> Array:
+        """Hurry the annealing when steps are short, so that a run always ends at the final epsilon."""
+        return jnp.clip((3 * self.max_steps // 4 - count) // 2, 0, level)
+
+    def _advance(self, state: State, seen: Evaluation) -> State:
+        """Choose the next offset. An extrapolation that lowered the merit gives way to the plain step."""
+        plain = state.offset + seen.residual
+        if state.memory is None:
+            return state._replace(offset=plain, plain=plain)
+        rejected = (state.jump > 0) & ~(seen.merit >= state.merit - seen.slack)
+        plain = jnp.where(rejected, state.plain, plain)
+        residual = jnp.where(rejected, 0, jnp.sqrt(seen.metric) * seen.residual)
+        memory, jump = anderson.extrapolate(state.memory, plain, residual)
+        grown = jnp.clip(2 * state.jump, state.radius, LONGEST_JUMP)
+        radius = jnp.where(rejected, jnp.maximum(state.jump / 4, 0.1), grown)
+        length = jnp.abs(jump).max()
+        allowed = jnp.where(rejected, 0, jnp.minimum(length, radius))
+        return state._replace(
+            offset=plain + jump * (allowed / jnp.maximum(length, tiny(length))),
+            plain=plain,
+            jump=allowed,
+            radius=radius,
+            merit=jnp.where(rejected, state.merit, seen.merit),
+            memory=anderson.restart(memory, rejected),
+        )
+
+    def _keep_best(self, state: State, seen: Evaluation) -> State:
+        final = state.level == 0
+        better = final & (seen.error < state.best)
+        # Far from the solution the error can stand still while the potentials advance.
+        keep = better | (final & (seen.error <= 1.01 * state.best) & (seen.error > self.tol))
+        return state._replace(
+            result=select(keep, seen.result, state.result),
+            best=jnp.where(better, seen.error, state.best),
+            idle=jnp.where(better | ~final, 0, state.idle + 1),
+        )

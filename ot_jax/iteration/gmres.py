@@ -1,0 +1,99 @@
+"""Restarted GMRES, which reports whether it succeeded."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, Scalar
+
+from ot_jax._arrays import dot, round_off, tiny
+
+Vector = Float[Array, " size"]
+
+BASIS_NUMBERS = 2**24  # the budget for the Krylov basis
+
+
+class _Arnoldi(NamedTuple):
+    basis: Float[Array, "depth+1 size"]
+    triangle: Float[Array, "depth depth"]  # the rotated Hessenberg matrix, transposed
+    rotation: Float[Array, "depth+1 depth+1"]  # the product of the Givens rotations so far
+    size: Array
+
+
+class _Restart(NamedTuple):
+    x: Vector
+    residual: Vector
+    previous: Scalar  # the residual's norm one cycle earlier
+    steps: Array
+
+
+def basis_depth(size: int) -> int:
+    return min(size, max(16, min(128, BASIS_NUMBERS // size)))
+
+
+def gmres(
+    matvec: Callable[[Vector], Vector], b: Vector, tol: float, max_steps: int
+) -> tuple[Vector, Bool[Array, ""]]:
+    """Solve A x = b, for an A of norm about 1, to the relative residual `tol`."""
+    scale = jnp.maximum(jnp.abs(b).max(), tiny(b))
+    b = b / scale
+    size, depth = jnp.linalg.norm(b), basis_depth(b.size)
+
+    def cycle(state: _Restart) -> _Restart:
+        norm = jnp.linalg.norm(state.residual)
+
+        def unfinished(krylov: _Arnoldi) -> Array:
+            left = jnp.abs(_get(krylov.rotation, krylov.size)[0])
+            budget = jnp.minimum(depth, max_steps - state.steps)
+            return (krylov.size < budget) & (left * norm > tol * size / 2) & (left > round_off(b))
+
+        basis = jnp.pad((state.residual / norm)[None], ((0, depth), (0, 0)))
+        start = _Arnoldi(
+            basis, jnp.eye(depth, dtype=b.dtype), jnp.eye(depth + 1, dtype=b.dtype), jnp.int32(0)
+        )
+        krylov = lax.while_loop(unfinished, lambda krylov: _extend(matvec, krylov), start)
+        target = jnp.where(jnp.arange(depth) < krylov.size, norm * krylov.rotation[:-1, 0], 0)
+        x = state.x + dot(solve_triangular(krylov.triangle.T, target), krylov.basis[:-1])
+        residual = b - matvec(x)
+        better = jnp.linalg.norm(residual) < norm
+        x, residual = jnp.where(better, x, state.x), jnp.where(better, residual, state.residual)
+        return _Restart(x, residual, norm, state.steps + krylov.size)
+
+    def improving(state: _Restart) -> Array:
+        norm = jnp.linalg.norm(state.residual)
+        return (norm > tol * size) & (norm < 0.99 * state.previous) & (state.steps < max_steps)
+
+    state = lax.while_loop(improving, cycle, _Restart(jnp.zeros_like(b), b, size + jnp.inf, jnp.int32(0)))
+    # No x has a residual below the round-off of A x. That excuses one of up to 1%.
+    floor = jnp.minimum(32 * round_off(b) * jnp.linalg.norm(state.x), 0.01 * size)
+    return scale * state.x, jnp.linalg.norm(state.residual) <= tol * size + floor
+
+
+def _extend(matvec: Callable[[Vector], Vector], krylov: _Arnoldi) -> _Arnoldi:
+    basis, triangle, rotation, k = krylov
+    v = matvec(_get(basis, k))
+    column = jnp.zeros_like(rotation[0])
+    for _ in range(2):  # Gram-Schmidt, twice to stay orthogonal
+        overlap = dot(basis, v)
+        v, column = v - dot(overlap, basis), column + overlap
+    below = jnp.linalg.norm(v)
+    column = dot(rotation, column)
+    diagonal, upper, lower = _get(column, k), _get(rotation, k), _get(rotation, k + 1)
+    pivot = jnp.sqrt(diagonal**2 + below**2 + tiny(v))
+    cosine, sine = diagonal / pivot, below / pivot
+    return _Arnoldi(
+        _set(basis, k + 1, v / jnp.maximum(below, tiny(v))),
+        _set(triangle, k, _set(column, k, pivot)[:-1]),
+        _set(_set(rotation, k, cosine * upper + sine * lower), k + 1, cosine * lower - sine * upper),
+        k + 1,
+    )
+
+
+def _get(x: Array, k: Array) -> Array:
+    return lax.dynamic_index_in_dim(x, k, keepdims=False, allow_negative_indices=False)
+
+
+def _set(x: Array, k: Array, value: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(x, value, k, 0, allow_negative_indices=False)

@@ -1,0 +1,119 @@
+"""Derivatives of a solution from the equation that it satisfies."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Scalar
+
+from ot_jax._arrays import check_count
+from ot_jax._batching import chunked_under_vmap
+from ot_jax.iteration.equation import Equation, Vector
+from ot_jax.iteration.gmres import basis_depth, gmres
+
+Objective = Callable[[Any, Any, Vector], Scalar]
+
+
+class Implicit(eqx.Module):
+    """Differentiate the solution through its optimality conditions. This is the default.
+
+    Memory does not depend on the step count. A value's first derivative needs no linear solve; other
+    derivatives take one, by GMRES. If that solve fails, the derivative is NaN.
+
+    Args:
+        tol: The relative residual of the linear solve. By default 1e-5 in float32 and 1e-10 in float64.
+        max_steps: The most matrix-vector products that it may take.
+    """
+
+    tol: float | None = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+
+    def __init__(self, *, tol: float | None = None, max_steps: int = 2000):
+        if tol is not None and not (isinstance(tol, int | float) and 0 < tol < 1):
+            raise ValueError(f"`tol` must be a Python number between 0 and 1, or None; got {tol!r}.")
+        self.tol = tol
+        self.max_steps = check_count("max_steps", max_steps)
+
+
+@eqx.filter_custom_jvp
+def implicit(equation: Equation, z: Vector, *, options: Implicit) -> Vector:
+    """Return the fixed point z, as a differentiable function of the equation's parameters."""
+    return z
+
+
+@implicit.def_jvp
+def _implicit_jvp(
+    primals: tuple[Any, Any], tangents: tuple[Any, Any], *, options: Implicit
+) -> tuple[Vector, Vector]:
+    # z = T(z, theta) gives (I - dT/dz) dz = dT/dtheta dtheta. Calling `implicit` again makes this rule
+    # differentiable in turn.
+    equation, z = primals
+    z = implicit(equation, z, options=options)
+    _, b = eqx.filter_jvp(lambda equation: _update(equation, z), (equation,), (tangents[0],))
+    return z, jnp.zeros_like(z) if b is None else _solve(equation, z, b, options)
+
+
+@jax.jit
+def _update(equation: Equation, z: Vector) -> Vector:
+    return equation.update(z)[0]
+
+
+@jax.jit
+def _solve(equation: Equation, z: Vector, b: Vector, options: Implicit) -> Vector:
+    def matvec(v: Vector) -> Vector:
+        return v - jax.jvp(lambda z: _update(equation, z), (z,), (v,))[1]
+
+    def solver(transposed: bool) -> Callable[[Any, Vector], Vector]:
+        numbers = equation.workspace() + basis_depth(z.size) * z.size
+        solve = chunked_under_vmap(
+            functools.partial(_iterate, options, transposed), numbers * z.dtype.itemsize
+        )
+        return lambda _, b: solve(equation, z, b)
+
+    return lax.custom_linear_solve(matvec, b, solver(False), solver(True))
+
+
+def _iterate(options: Implicit, transposed: bool, equation: Equation, z: Vector, b: Vector) -> Vector:
+    """Solve (I - J) x = b, or its transpose.
+
+    The columns of J vanish at inactive entries. Those follow by substitution, and stay out of GMRES,
+    where their size could hide the error of the rest.
+    """
+    _, forward = jax.linearize(equation.frozen(z), jnp.zeros_like(z))
+    J = (lambda v: jax.linear_transpose(forward, z)(v)[0]) if transposed else forward
+    J = jax.jit(J)
+    active = equation.active()
+    source = b + J(jnp.where(active, 0, b)) if transposed else b
+    tol = options.tol or (1e-10 if z.dtype == jnp.float64 else 1e-5)
+    x, solved = gmres(
+        lambda v: jnp.where(active, v - J(v), 0), jnp.where(active, source, 0), tol, options.max_steps
+    )
+    x = jnp.where(active, x, b if transposed else b + J(x))
+    return jnp.where(solved, x, jnp.nan)
+
+
+@eqx.filter_custom_jvp
+def envelope(
+    value: Scalar, equation: Equation, z: Vector, *, objective: Objective, options: Implicit
+) -> Scalar:
+    """Return an optimal value, with the derivative that `objective(equation, held, z)` has in `equation`.
+
+    `held` is the equation again, as a constant. At an optimum the motion of z adds nothing (the envelope
+    theorem), so there is no linear solve before the second derivative.
+    """
+    return value
+
+
+@envelope.def_jvp
+def _envelope_jvp(
+    primals: Any, tangents: Any, *, objective: Objective, options: Implicit
+) -> tuple[Scalar, Scalar]:
+    value, held, z = primals
+    moving = implicit(held, z, options=options)
+    _, slope = eqx.filter_jvp(lambda equation: objective(equation, held, moving), (held,), (tangents[1],))
+    value = envelope(value, held, z, objective=objective, options=options)
+    return value, jnp.zeros_like(value) if slope is None else slope

@@ -1,0 +1,125 @@
+"""The one loop that drives every solver."""
+
+import abc
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int, Scalar
+
+from ot_jax._arrays import check_count, check_flag, select
+from ot_jax._batching import batch_max
+from ot_jax.iteration import progress
+
+State = TypeVar("State")
+
+
+class Signal(NamedTuple):
+    """What a state tells the loop."""
+
+    error: Scalar
+    done: Bool[Array, ""]
+    stale: Bool[Array, ""] | bool = False  # the workspace must be rebuilt before the next step
+
+
+class Solver(eqx.Module, Generic[State]):
+    """An algorithm: a step on a pure state."""
+
+    def prepare(self, state: State) -> tuple[State, Any]:
+        """Build the costly arrays that many steps share, and return a state that is not stale."""
+        return state, None
+
+    @abc.abstractmethod
+    def step(self, state: State, workspace: Any, count: Int[Array, ""]) -> State:
+        """One step, after `count` earlier ones."""
+
+    @abc.abstractmethod
+    def signal(self, state: State) -> Signal:
+        """The state's residual, and whether to go on."""
+
+
+class Run(NamedTuple):
+    state: Any
+    steps: Int[Array, ""]
+    history: Array | None
+
+
+class Loop(eqx.Module):
+    """The static options of a run. `label` names the progress bar, or is None for no bar."""
+
+    max_steps: int = eqx.field(static=True)
+    history: bool = eqx.field(static=True, default=False)
+    label: str | None = eqx.field(static=True, default=None)
+
+    @staticmethod
+    def checked(name: str, max_steps: Any, history: Any, progress: Any) -> "Loop":
+        label = name if check_flag("progress", progress) else None
+        return Loop(check_count("max_steps", max_steps), check_flag("history", history), label)
+
+    def run(self, solver: Solver[State], state: State) -> Run:
+        """Step until done.
+
+        The workspace is a constant of an inner loop. It is never copied, and under vmap rebuilding it
+        stays rare, where a `lax.cond` would run at every step.
+        """
+
+        def stage(run: Run) -> Run:
+            state, workspace = solver.prepare(run.state)
+            return lax.while_loop(
+                lambda run: self._running(solver, run) & jnp.logical_not(solver.signal(run.state).stale),
+                functools.partial(self._step, solver, workspace),
+                run._replace(state=state),
+            )
+
+        return self._finish(
+            lax.while_loop(functools.partial(self._running, solver), stage, self._start(solver, state))
+        )
+
+    def unroll(self, solver: Solver[State], state: State) -> Run:
+        """The same run in a form that JAX can differentiate in both modes.
+
+        Three nested checkpointed scans keep 3 max_steps^(1/3) states, and skip the steps after the end.
+        """
+
+        def step(run: Run) -> Run:
+            state, workspace = solver.prepare(run.state)
+            return select(
+                self._running(solver, run), self._step(solver, workspace, run._replace(state=state)), run
+            )
+
+        def repeat(inner: Callable[[Run], Run]) -> Callable[[Run], Run]:
+            @functools.partial(jax.checkpoint, prevent_cse=False)
+            def body(run: Run, _: None) -> tuple[Run, None]:
+                return lax.cond(batch_max(self._running(solver, run)), inner, lambda run: run, run), None
+
+            return lambda run: lax.scan(body, run, length=math.ceil(self.max_steps ** (1 / 3)))[0]
+
+        return self._finish(repeat(repeat(repeat(step)))(self._start(solver, state)))
+
+    def _start(self, solver: Solver[State], state: State) -> Run:
+        history = (
+            jnp.full(self.max_steps, jnp.nan, solver.signal(state).error.dtype) if self.history else None
+        )
+        return Run(state, jnp.zeros((), jnp.int32), history)
+
+    def _running(self, solver: Solver[State], run: Run) -> Bool[Array, ""]:
+        return (run.steps < self.max_steps) & ~solver.signal(run.state).done
+
+    def _step(self, solver: Solver[State], workspace: Any, run: Run) -> Run:
+        state = solver.step(run.state, workspace, run.steps)
+        error = lax.stop_gradient(solver.signal(state).error)
+        if self.label is not None:
+            progress.show(self.label, self.max_steps, run.steps + 1, error)
+        return Run(
+            state, run.steps + 1, None if run.history is None else run.history.at[run.steps].set(error)
+        )
+
+    def _finish(self, run: Run) -> Run:
+        if self.label is not None:
+            progress.close(self.label, run.steps)
+        return run

@@ -1,0 +1,106 @@
+"""How a solve ended, and how the user is told."""
+
+import enum
+import warnings
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int, Scalar
+
+from ot_jax._arrays import is_traced
+from ot_jax._faults import Faults, raise_faults
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver stopped short of its tolerance. It is issued only outside jit and vmap."""
+
+
+class Status(enum.IntEnum):
+    """The values of a solution's `status`, from best to worst."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    """Out of steps. The result is the best finite iterate."""
+    ROUND_OFF = 2
+    """The precision cannot reach the tolerance, so more steps would not help."""
+    INFEASIBLE = 3
+    """Every plan uses a forbidden pair."""
+    INVALID_INPUT = 4
+    """An argument holds values that are out of range. The results are NaN."""
+
+
+_ADVICE = {
+    Status.MAX_STEPS: "it ran out of steps. Raise `max_steps`, `tol` or `epsilon`, or continue with `init=`.",
+    Status.ROUND_OFF: "round-off stops it short of `tol`. Raise `tol` or `epsilon`, or use float64 inputs.",
+    Status.INFEASIBLE: "the problem is infeasible: every plan uses a forbidden pair. Allow more pairs.",
+    Status.INVALID_INPUT: "an input is invalid. Call it outside jit and vmap to learn which.",
+}
+
+
+def classify(*, invalid: Array, infeasible: Array, converged: Array, out_of_steps: Array) -> Int[Array, ""]:
+    status = jnp.where(out_of_steps, Status.MAX_STEPS.value, Status.ROUND_OFF.value)
+    status = jnp.where(converged, Status.CONVERGED.value, status)
+    status = jnp.where(infeasible, Status.INFEASIBLE.value, status)
+    return jnp.where(invalid, Status.INVALID_INPUT.value, status).astype(jnp.int32)
+
+
+class Solution(eqx.Module):
+    """What every solver returns.
+
+    Attributes:
+        status: An `otx.Status` value, one for each batch element under vmap.
+        steps: The number of steps taken.
+        error: The quantity that `tol` bounds, measured on what is returned.
+        history: With `history=True`, the error at each step, padded with NaN to `max_steps`.
+    """
+
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+    error: Scalar
+    history: Array | None
+
+    _shown: ClassVar[tuple[str, ...]] = ("value",)
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether `error` is within `tol`."""
+        return self.status == Status.CONVERGED.value
+
+    def check(self) -> Self:
+        """The same solution, or an error if it has not converged, also under jit.
+
+        Use the returned solution, or the compiler drops the check. Under vmap one failure fails the batch.
+        """
+        messages = [f"The solver did not converge: {advice}" for advice in _ADVICE.values()]
+        index = jnp.maximum(self.status - 1, 0)
+        return eqx.branched_error_if(self, ~self.converged, index, messages)
+
+    def __repr__(self) -> str:
+        fields = (
+            f"{name}={_brief(name, getattr(self, name))}"
+            for name in (*self._shown, "status", "steps", "error")
+        )
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+
+def _brief(name: str, value: Array) -> str:
+    if not eqx.is_array(value):
+        return repr(value)
+    if is_traced(value) or value.ndim or value.dtype.kind == "V":
+        return f"{value.dtype}{list(value.shape)}"
+    return Status(int(value)).name if name == "status" else f"{value.item():.6g}"
+
+
+def report(solver: str, solution: Solution, faults: Faults, tol: Array) -> None:
+    """Outside a trace, raise for invalid input and warn of a failure to converge."""
+    if is_traced(solution.status):
+        return
+    status = Status(int(np.max(solution.status)))
+    if status == Status.INVALID_INPUT:
+        raise_faults(faults)
+    elif status == Status.INFEASIBLE or (status != Status.CONVERGED and (is_traced(tol) or tol != 0)):
+        error = "" if is_traced(solution.error) else f" (error {np.max(solution.error):.2g})"
+        message = f"{solver} did not converge in {np.max(solution.steps)} steps{error}: {_ADVICE[status]}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,98 @@
+"""Sinkhorn's iteration: f = softmin(g), then g = softmin(f)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Scalar
+
+from ot_jax._arrays import rough_sums, round_off
+from ot_jax.geometry.base import Columns, Kernel, Rows
+from ot_jax.iteration.equation import Equation, Vector
+from ot_jax.iteration.fixed_point import Evaluation, FixedPoint
+from ot_jax.solvers.problem import Problem
+
+MIRRORED_STEPS = 48  # enough to reach round-off, at a factor of 1/2 a step
+
+
+def marginal_gaps(weights: Array, residual: Array) -> Array:
+    """The errors of a marginal that a step of `residual` would correct."""
+    return weights * jnp.abs(jnp.expm1(-jnp.where(weights > 0, residual, 0)))
+
+
+def marginal_error(weights: Array, residual: Array) -> Scalar:
+    return marginal_gaps(weights, residual).sum() / weights.sum()
+
+
+class Workspace(NamedTuple):
+    kernel: Kernel
+    a: Rows  # of mass 1
+    b: Columns
+
+
+class Alternating(Problem, Equation):
+    """The equation for z = (f, g), in the gauge <a, f> = <b, g>."""
+
+    def join(self, f: Rows, g: Columns) -> Vector:
+        return jnp.concatenate(self.gauged(f, g))
+
+    def update(self, z: Vector) -> tuple[Vector, Scalar]:
+        _, g = self.potentials(z)
+        f = self.geometry._softmin(g, self.b, self.epsilon)
+        updated = self.geometry.T._softmin(f, self.a, self.epsilon)
+        return self.join(f, updated), marginal_error(self.b, (updated - g) / self.epsilon)
+
+    def frozen(self, z: Vector) -> Callable[[Vector], Vector]:
+        kernel = self.geometry._resident()._kernel(self.potentials(z)[1], self.a, self.b, self.epsilon)
+        return lambda offset: self.join(*kernel.sweep(self.potentials(offset)[1]))
+
+    def active(self) -> Array:
+        return jnp.concatenate([self.a, self.b]) > 0
+
+    def workspace(self) -> int:
+        return self.geometry._workspace()
+
+
+class Iteration(Problem, FixedPoint):
+    """The fast map on g. Its merit is the semi-dual <a, softmin(g)> + <b, g>."""
+
+    ceiling: Scalar | None
+    mirrored: Array  # a measure against itself, where alternating is slow and averaging is fast
+
+    def prepare(self, anchor: Columns, epsilon: Scalar) -> Workspace:
+        kernel = self.geometry._kernel(anchor, self.a, self.b, epsilon)
+        return Workspace(kernel, self.a / self.a.sum(), self.b / self.b.sum())
+
+    def recentre(self, anchor: Columns) -> Columns:
+        return anchor - (self.b * anchor).sum() / self.b.sum()
+
+    def evaluate(
+        self, workspace: Workspace, anchor: Columns, offset: Columns, epsilon: Scalar, count: Array
+    ) -> Evaluation:
+        kernel, a, b = workspace
+        p, q = kernel.sweep(offset)
+        # After the column update, the rows' error is at most what the columns' was before it.
+        f, g = kernel.f0 + epsilon * p, anchor + epsilon * q
+        step = q - offset
+        if len(a) == len(b):
+            averaged = ((f - anchor) / epsilon - offset) / 2
+            step = jnp.where(self.mirrored & (count < MIRRORED_STEPS), averaged, step)
+        size_f, size_p = rough_sums(a * jnp.abs(f), a * jnp.abs(p))
+        size_g, size_x, error = rough_sums(b * jnp.abs(g), b * jnp.abs(offset), marginal_gaps(b, q - offset))
+        infeasible: Array | bool = False
+        if self.ceiling is not None:
+            # A feasible plan costs at most the ceiling, and its entropy term at most epsilon log n.
+            bound = (
+                self.ceiling + 1e-3 * jnp.abs(self.ceiling) + epsilon * (1 + jnp.log(len(a) / self.a.sum()))
+            )
+            infeasible = kernel.stranded | ((a * f).sum() + (b * g).sum() > bound)
+        return Evaluation(
+            residual=jnp.where(b > 0, step, 0),
+            metric=b,
+            error=error,
+            noise=round_off(f) * (8 + 2 * (size_f + size_g) / epsilon),
+            merit=(a * p).sum() + (b * offset).sum(),
+            slack=4 * round_off(p) * (1 + size_p + size_x),
+            result=(f, g),
+            infeasible=infeasible,
+        )

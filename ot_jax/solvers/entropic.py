@@ -1,0 +1,203 @@
+"""One entropic solve, from checked inputs to a differentiable solution."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Scalar
+
+from ot_jax._arrays import check_count, check_flag, round_off, select
+from ot_jax._batching import chunked_under_vmap
+from ot_jax.geometry.point_cloud import as_points
+from ot_jax.iteration.fixed_point import Accelerated
+from ot_jax.iteration.implicit import Implicit, envelope, implicit
+from ot_jax.iteration.loop import Loop, Run
+from ot_jax.iteration.status import Solution, classify
+from ot_jax.iteration.unrolled import Adjoint, Unrolled, check_adjoint, unroll
+from ot_jax.plan import Plan
+from ot_jax.solvers.alternating import Alternating, Iteration
+from ot_jax.solvers.problem import Problem, dual
+from ot_jax.solvers.symmetric import Symmetric
+
+Entropic = Alternating | Symmetric
+
+
+class Sinkhorn(eqx.Module):
+    """How `sinkhorn` and `sinkhorn_divergence` iterate. No option changes the solution.
+
+    Args:
+        anderson: How many past steps Anderson acceleration combines, or 0 for none.
+        anneal: Whether to lower epsilon in stages from the scale of the costs. A good warm start skips them.
+    """
+
+    anderson: int = eqx.field(static=True)
+    anneal: bool = eqx.field(static=True)
+
+    def __init__(self, *, anderson: int = 16, anneal: bool = True):
+        self.anderson = check_count("anderson", anderson, 0)
+        self.anneal = check_flag("anneal", anneal)
+
+
+class Options(eqx.Module):
+    """The static arguments of a solve."""
+
+    method: Sinkhorn
+    adjoint: Adjoint
+    loop: Loop
+
+    def __init__(self, method: Any, adjoint: Any, loop: Loop):
+        self.adjoint, self.loop = check_adjoint(adjoint), loop
+        if not isinstance(method, Sinkhorn | None):
+            raise TypeError(f"`method` must be otx.Sinkhorn(...), got {method!r}.")
+        if isinstance(adjoint, Unrolled) and method is not None and (method.anderson or method.anneal):
+            raise ValueError("`adjoint` otx.Unrolled() takes plain steps. Leave `method` out.")
+        self.method = Sinkhorn() if method is None else method
+
+
+class SinkhornSolution(Solution):
+    """The result of `sinkhorn`.
+
+    Attributes:
+        value: The objective V.
+        f: The first side's potential, shaped like its weights. The gauge is `<a, f> = <b, g>`.
+        g: The second side's potential.
+        plan: The lazy plan.
+    """
+
+    value: Scalar
+    f: Array
+    g: Array
+    plan: Plan
+
+    @property
+    def transport_cost(self) -> Scalar:
+        """`<C, P>`. Each read takes one pass over the pairs."""
+        return self.plan._call("_cost")
+
+    def entropic_map(self, x: ArrayLike) -> Array:
+        """Carry new points `(k, d)` to the mean of y_j under `b_j exp((g_j - c(x, y_j)) / epsilon)`."""
+        return self.plan._call("_entropic_map", jnp.asarray(x) if self.plan._batch else as_points("x", x))
+
+
+class Outcome(NamedTuple):
+    """The numbers that a solve found."""
+
+    f: Array
+    g: Array
+    value: Scalar  # without the term epsilon |a| |b|, which cancels in a divergence
+    status: Array
+    steps: Array
+    error: Scalar
+    history: Array | None
+
+
+class Term(eqx.Module):
+    """An outcome with its equation. Derivatives are attached only to what is read."""
+
+    equation: Entropic
+    outcome: Outcome
+    adjoint: Adjoint
+
+    def value(self) -> Scalar:
+        if isinstance(self.adjoint, Unrolled):
+            return self.outcome.value
+        return envelope(self.outcome.value, self.equation, self._z(), objective=dual, options=self.adjoint)
+
+    def solution(self) -> SinkhornSolution:
+        equation, outcome = self.equation, self.outcome
+        f, g = outcome.f, outcome.g
+        if isinstance(self.adjoint, Implicit):
+            f, g = equation.potentials(implicit(equation, self._z(), options=self.adjoint))
+        rows, columns = equation.geometry.weight_shapes
+        return SinkhornSolution(
+            status=outcome.status,
+            steps=outcome.steps,
+            error=outcome.error,
+            history=outcome.history,
+            value=self.value() + equation.epsilon * equation.a.sum() * equation.b.sum(),
+            f=f.reshape(rows),
+            g=g.reshape(columns),
+            plan=Plan(equation.geometry, equation.a, equation.b, f, g, equation.epsilon),
+        )
+
+    def _z(self) -> Array:
+        f, g = self.outcome.f, self.outcome.g
+        return g if isinstance(self.equation, Symmetric) else jnp.concatenate([f, g])
+
+
+def _conclude(
+    problem: Problem, run: Run, tol: Scalar, invalid: Array, infeasible: Array, loop: Loop
+) -> Outcome:
+    """Measure the plan that will be returned, from a run whose state is (f, g)."""
+    a, b, epsilon = problem.a, problem.b, problem.epsilon
+    f, g = run.state
+    rows, columns = problem.geometry._marginals(f, g, a, b, epsilon)
+    error = lax.stop_gradient((jnp.abs(rows - a).sum() + jnp.abs(columns - b).sum()) / a.sum())
+    invalid |= jnp.isnan(error)
+    poison = jnp.where(invalid, jnp.nan, 1)
+    f, g = f * poison, g * poison
+    # Round-off can wreck the plan of potentials that still give a good value.
+    value = (a * f).sum() + (b * g).sum() - epsilon * jnp.where(error < 1, rows.sum(), a.sum())
+    status = classify(
+        invalid=invalid,
+        infeasible=infeasible,
+        converged=error <= tol,
+        out_of_steps=run.steps >= loop.max_steps,
+    )
+    return Outcome(
+        f, g, value + jnp.where(infeasible, jnp.inf, 0), status, run.steps, error * poison, run.history
+    )
+
+
+def _iterate(
+    options: Options, problem: Problem, start: Array | None, tol: Scalar, invalid: Array, symmetric: Array
+) -> Outcome:
+    a, b, epsilon = problem.a, problem.b, problem.epsilon
+    mirrored = (a == b).all() & problem.geometry._looks_symmetric() if len(a) == len(b) else jnp.array(False)
+    geometry = problem.geometry._resident()
+    ceiling = geometry._ceiling()
+    warm = jnp.array(False) if start is None else jnp.isfinite(start).all()
+    start = jnp.zeros_like(b) if start is None else jnp.where(warm, start, 0)
+    top = jnp.zeros((), jnp.int32)
+    if options.method.anneal:
+        # Huge costs that stand for forbidden pairs must not set the scale.
+        limit = jnp.inf if ceiling is None else 30 * epsilon / round_off(epsilon) ** 0.75
+        top = Accelerated.levels(geometry._spread(a, b, jnp.asarray(limit, epsilon.dtype)), epsilon)
+    iteration = Iteration(geometry=geometry, a=a, b=b, epsilon=epsilon, ceiling=ceiling, mirrored=mirrored)
+    solver = Accelerated(
+        iteration, tol, jnp.where(symmetric, 0, top), options.method.anderson, options.loop.max_steps
+    )
+    run = options.loop.run(
+        solver, solver.init(start, (jnp.zeros_like(a), start), warm=warm | mirrored, skip=invalid)
+    )
+    f, g = iteration.gauged(*run.state.result)
+    if len(a) == len(b):
+        f, g = select(symmetric, ((f + g) / 2,) * 2, (f, g))
+    return _conclude(iteration, run._replace(state=(f, g)), tol, invalid, run.state.infeasible, options.loop)
+
+
+def iterate(
+    problem: Problem,
+    start: Array | None,
+    tol: Scalar,
+    invalid: Array,
+    symmetric: Array | bool,
+    options: Options,
+) -> Outcome:
+    """Solve by the accelerated iteration from the potential g = `start`, with no derivative."""
+    nbytes = problem.geometry._workspace() * problem.a.dtype.itemsize
+    arguments = lax.stop_gradient((problem, start, tol, invalid, jnp.asarray(symmetric)))
+    return chunked_under_vmap(functools.partial(_iterate, options), nbytes)(*arguments)
+
+
+def solve(equation: Entropic, start: Array | None, tol: Scalar, invalid: Array, options: Options) -> Outcome:
+    """Solve in the way that the adjoint needs."""
+    if isinstance(options.adjoint, Implicit):
+        return iterate(equation, start, tol, invalid, isinstance(equation, Symmetric), options)
+    g = jnp.zeros_like(equation.b) if start is None else jnp.where(jnp.isfinite(start).all(), start, 0)
+    run = unroll(equation, equation.join(jnp.zeros_like(equation.a), g), tol, invalid, options.loop)
+    run = run._replace(state=equation.potentials(run.state))
+    return _conclude(equation, run, tol, invalid, jnp.array(False), options.loop)

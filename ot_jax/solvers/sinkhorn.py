@@ -1,0 +1,102 @@
+"""Entropic transport between two measures."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array
+
+from ot_jax._faults import Faults, any_fault, fault, non_negative_fault, positive_fault
+from ot_jax.geometry import Geometry
+from ot_jax.iteration.loop import Loop
+from ot_jax.iteration.status import Status, report
+from ot_jax.iteration.unrolled import Adjoint
+from ot_jax.solvers.alternating import Alternating
+from ot_jax.solvers.entropic import Options, Sinkhorn, SinkhornSolution, Term, solve
+from ot_jax.solvers.problem import Inputs
+
+
+def sinkhorn(
+    geometry: Geometry,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
+    *,
+    epsilon: ArrayLike,
+    rho: Any = None,
+    tol: ArrayLike = 1e-3,
+    max_steps: int = 5000,
+    init: SinkhornSolution | None = None,
+    method: Sinkhorn | None = None,
+    adjoint: Adjoint | None = None,
+    history: bool = False,
+    progress: bool = False,
+) -> SinkhornSolution:
+    """Solve `V = min <C, P> + epsilon KL(P | a x b)` over plans with marginals `a` and `b`.
+
+    Args:
+        geometry: The cost.
+        a: Weights of the first side. By default uniform, with mass 1.
+        b: Weights of the second side, of the same mass.
+        epsilon: The regularisation, in the cost's units. `0.05 * geometry.mean_cost()` is a good start.
+        rho: Must be None: the problem is balanced.
+        tol: The bound on the L1 error of the plan's two marginals together, relative to the mass.
+            0 runs exactly `max_steps` steps.
+        max_steps: The most steps to take.
+        init: An earlier solution with a second side of the same shape, as a warm start.
+        method: An `otx.Sinkhorn`, to change the acceleration.
+        adjoint: `otx.Implicit()`, the default, or `otx.Unrolled()`.
+        history: Whether to record the error at each step.
+        progress: Whether to show a progress bar, also under jit.
+
+    Example:
+        >>> solution = otx.sinkhorn(otx.PointCloud([0.0, 1.0], [0.5, 1.5]), epsilon=0.01)
+        >>> bool(solution.converged), round(float(solution.transport_cost), 2)
+        (True, 0.25)
+    """
+    inputs = Inputs(geometry, a, b, epsilon, tol)
+    check_balanced(rho)
+    options = Options(method, adjoint, Loop.checked("sinkhorn", max_steps, history, progress))
+    if not isinstance(init, SinkhornSolution | None):
+        raise TypeError(f"`init` must be an earlier result of otx.sinkhorn, got {type(init).__name__}.")
+    solution, faults = _sinkhorn(inputs, warm_start(init, geometry.weight_shapes[1]), options)
+    report("sinkhorn", solution, faults, inputs.tol)
+    return solution
+
+
+def check_balanced(rho: Any) -> None:
+    if rho is not None:
+        raise ValueError("`rho` must be None: this release solves balanced problems. Normalise `a` and `b`.")
+
+
+def warm_start(init: SinkhornSolution | None, shape: tuple[int, ...]) -> Array | None:
+    if init is None:
+        return None
+    if init.g.shape != shape:
+        raise ValueError(
+            f"`init` has a potential of shape {init.g.shape}, but this problem needs {shape}. "
+            "Pass a solution of a problem of the same size, or None."
+        )
+    return init.g
+
+
+def scalar_faults(inputs: Inputs) -> Faults:
+    remedy = "Try 0.05 * geometry.mean_cost()."
+    return positive_fault("epsilon", inputs.epsilon, remedy) | non_negative_fault("tol", inputs.tol)
+
+
+def cost_fault(status: Array) -> Faults:
+    """The one fault that only the solve can find, to be listed after all others."""
+    message = "`cost` is NaN or -inf for some pair of points. Check the function and its parameters."
+    return fault(status == Status.INVALID_INPUT.value, message)
+
+
+@jax.jit
+def _sinkhorn(inputs: Inputs, start: Array | None, options: Options) -> tuple[SinkhornSolution, Faults]:
+    problem, faults = inputs.balanced()
+    faults |= scalar_faults(inputs)
+    equation = Alternating(problem.geometry, problem.a, problem.b, problem.epsilon)
+    start = None if start is None else jnp.ravel(start).astype(problem.b.dtype)
+    outcome = solve(equation, start, inputs.tol, any_fault(faults), options)
+    solution = Term(equation, outcome, options.adjoint).solution()
+    return solution, faults | cost_fault(solution.status)

@@ -1,0 +1,98 @@
+"""Plain float64 NumPy versions of what the package computes. They share no code with it."""
+
+from types import SimpleNamespace
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+from scipy.special import logsumexp, xlogy
+
+
+def log(w):
+    with np.errstate(divide="ignore"):
+        return np.log(w)
+
+
+def kl(p, q):
+    return (xlogy(p, p) - xlogy(p, q) - p + q).sum()
+
+
+def softmin(C, g, b, epsilon):
+    return -epsilon * logsumexp((g - C) / epsilon + log(b), axis=1)
+
+
+def sinkhorn(C, a=None, b=None, *, epsilon):
+    """Log-domain steps, with damped Newton steps to finish. The value is the primal objective."""
+    C = np.asarray(C, float)
+    a, b = (
+        np.full(n, 1 / n) if w is None else np.ravel(w).astype(float)
+        for w, n in zip((a, b), C.shape, strict=True)
+    )
+    ratio = np.sqrt(b.sum() / a.sum())
+    a, b = a * ratio, b / ratio
+    g = np.zeros(len(b))
+    for e in np.geomspace(100 * epsilon, epsilon, 200):
+        g = softmin(C.T, softmin(C, g, b, e), a, e)
+    for _ in range(2000):
+        g = softmin(C.T, softmin(C, g, b, epsilon), a, epsilon)
+        f = softmin(C, g, b, epsilon)
+        P = np.exp((f[:, None] + g - C) / epsilon + log(a)[:, None] + log(b))
+        if np.abs(P.sum(0) - b).sum() < a.sum() * (1e-14 + 1e-15 * np.abs(f).max() / epsilon):
+            break
+        hessian = np.diag(P.sum(0)) - P.T @ (P / np.where(a > 0, a, 1)[:, None])
+        step = np.linalg.lstsq(hessian, b - P.sum(0), rcond=1e-14)[0]
+        g = g + epsilon * step / max(1, np.abs(step).max())
+    else:
+        raise AssertionError("the reference did not converge")
+    g = softmin(C.T, f, a, epsilon)
+    shift = (b @ g - a @ f) / (2 * a.sum())
+    cost = (P * np.where(P > 0, C, 0)).sum()
+    return SimpleNamespace(
+        value=cost + epsilon * kl(P, np.outer(a, b)), cost=cost, f=f + shift, g=g - shift, P=P
+    )
+
+
+def exact(C, a=None, b=None):
+    """The unregularised optimum, by SciPy's LP solver."""
+    n, m = np.shape(C)
+    a, b = (np.full(k, 1 / k) if w is None else np.ravel(w).astype(float) for w, k in ((a, n), (b, m)))
+    sums = sparse.vstack(
+        [sparse.kron(sparse.eye(n), np.ones(m)), sparse.kron(np.ones(n), sparse.eye(m))]
+    ).tocsc()
+    allowed = np.isfinite(C).ravel()
+    options = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    return linprog(
+        np.ravel(C)[allowed], A_eq=sums[:, allowed], b_eq=np.r_[a, b * a.sum() / b.sum()], options=options
+    ).fun
+
+
+def divergence(costs, a, b, *, epsilon):
+    pairs = zip(costs, (a, a, b), (b, a, b), strict=True)
+    cross, first, second = (sinkhorn(C, u, v, epsilon=epsilon).value for C, u, v in pairs)
+    return cross - (first + second) / 2 + epsilon / 2 * (np.sum(a) - np.sum(b)) ** 2
+
+
+def power_cost(x, y, p=2):
+    x, y = (np.asarray(z, float).reshape(len(z), -1) for z in (x, y))
+    return (np.abs(x[:, None] - y) ** p).sum(-1)
+
+
+def grid_points(shape, spacing=None):
+    return np.indices(shape).reshape(len(shape), -1).T * (
+        1 / max(max(shape) - 1, 1) if spacing is None else spacing
+    )
+
+
+def grid_cost(shape, spacing=None, p=2):
+    points = grid_points(shape, spacing)
+    return power_cost(points, points, p)
+
+
+def weights(rng, shape):
+    w = rng.uniform(0.2, 1, shape)
+    return w / w.sum()
+
+
+def slope(fn, h=1e-4):
+    """The derivative of fn at 0, by fourth-order central differences."""
+    return (8 * (fn(h) - fn(-h)) - (fn(2 * h) - fn(-2 * h))) / (12 * h)
