@@ -26,9 +26,10 @@ import ot_jax as otx
 TOL = 1e-3
 SCALES = (0.05, 0.01, 0.002)
 OTT = {
-    "OTT": {},
-    "OTT momentum": {"momentum": Momentum(start=20)},
-    "OTT Anderson": {"anderson": AndersonAcceleration(memory=5, refresh_every=1)},
+    "OTT": {"threshold": 0.98 * TOL},
+    # OTT measures one marginal. With momentum the other is off by as much.
+    "OTT momentum": {"threshold": 0.45 * TOL, "momentum": Momentum(start=20)},
+    "OTT Anderson": {"threshold": 0.98 * TOL, "anderson": AndersonAcceleration(memory=5, refresh_every=1)},
 }
 
 
@@ -45,7 +46,7 @@ def ours(x, y, epsilon):
 
 
 def ott(options, steps, x, y, epsilon):
-    out = linear.solve(PointCloud(x, y, epsilon=epsilon), threshold=TOL, max_iterations=steps, **options)
+    out = linear.solve(PointCloud(x, y, epsilon=epsilon), max_iterations=steps, **options)
     return (
         out.f + epsilon * jnp.log(len(x)),
         out.g + epsilon * jnp.log(len(y)),
@@ -69,9 +70,10 @@ def geomloss(scaling, x, y, epsilon):
     return [2 * potential.numpy().ravel() for potential in loss(torch.from_numpy(x), torch.from_numpy(y))]
 
 
-def steps_within(limit, run):
-    """How many steps fit in the time limit, from a run of 10."""
-    return int(np.clip(limit / timed(run, budget=0.3).seconds, 1, 500)) * 10
+def steps_within(limit, runner):
+    """How many steps fit in the time limit, from the runs that `runner(steps)` returns."""
+    short, long = (min(timed(run, budget=0.1).seconds for run in [runner(steps)] * 2) for steps in (10, 30))
+    return 10 * int(np.clip(2 * limit / max(long - short, long / 10), 1, 500))
 
 
 def best_geomloss(error, limit, *problem):
@@ -91,9 +93,7 @@ def solves(name, n, limit):
     compiling, run = compiled(ours, *on_device, easy)
     steps = steps_within(
         limit,
-        functools.partial(
-            compiled(functools.partial(ott, {}, 10), *on_device, easy).result, *on_device, easy
-        ),
+        lambda k: functools.partial(jax.jit(functools.partial(ott, {"threshold": 0}, k)), *on_device, easy),
     )
     peers = {
         label: compiled(functools.partial(ott, options, steps), *on_device, easy)
@@ -108,10 +108,8 @@ def solves(name, n, limit):
 
         timings = [timed(fn, *on_device, epsilon) for fn in (run, *(peer.result for peer in peers.values()))]
         for dtype in (np.float32, np.float64):
-            one, eleven = (timed(pot, dtype, k, x, y, epsilon, budget=0.1).seconds for k in (1, 11))
-            timings.append(
-                timed(pot, dtype, int(min(5000, 10 * limit / max(eleven - one, eleven / 10))), x, y, epsilon)
-            )
+            allowed = steps_within(limit, lambda k, t=dtype, e=epsilon: functools.partial(pot, t, k, x, y, e))
+            timings.append(timed(pot, dtype, allowed, x, y, epsilon))
         timings.append(best_geomloss(error, limit, x, y, epsilon))
         errors = [error(timing) for timing in timings]
         valid = [t.seconds for t, e in zip(timings[1:], errors[1:], strict=True) if e <= TOL]

@@ -8,6 +8,7 @@ import reference
 from cases import assert_close
 
 import ot_jax as otx
+from ot_jax.geometry.exp import capped_exp
 
 BACKENDS = pytest.mark.parametrize("backend", ["dense", "stream"])
 
@@ -235,3 +236,10 @@ def test_weights_across_thirty_orders_of_magnitude(kind):
     expected = reference.sinkhorn(reference.power_cost(x, x), a, b, epsilon=5e-3)
     assert_close(solution.f, expected.f, 2e-3)
     assert_close(solution.g, expected.g, 2e-3)
+
+
+def test_the_exponential_is_accurate_over_its_whole_range():
+    z = np.linspace(-86, 80, 100_001, dtype="f4")
+    assert (np.abs(capped_exp(z, 80) / np.exp(np.float64(z)) - 1) <= 1.2e-7 * (2 + np.abs(z))).all()
+    ends = capped_exp(jnp.array([-np.inf, -1e30, -89, np.inf, np.nan]), 0)
+    np.testing.assert_array_equal(ends, [0, 0, 0, 1, np.nan])

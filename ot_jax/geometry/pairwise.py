@@ -1,6 +1,7 @@
 """The primitives of any geometry that can produce a block of rows of its cost."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,7 @@ from ot_jax._arrays import dot, tiny
 from ot_jax._batching import fold
 from ot_jax.geometry.base import Columns, Geometry, Kernel, Rows
 from ot_jax.geometry.blocks import block_height, map_blocks, scan_blocks
+from ot_jax.geometry.exp import capped_exp
 from ot_jax.geometry.scaled_kernel import scaled_kernel
 
 Block = Float[Array, "rows m"]
@@ -139,14 +141,15 @@ def _exponentials(g: Columns, b: Columns, epsilon: Scalar) -> tuple[Callable[[Bl
     """
     scale = lax.stop_gradient(jnp.maximum(b, b.sum() * tiny(b) ** 0.25))
     log_scale = jnp.log(scale)
-    # Between two empty bins the exponent is unbounded.
-    cap = jnp.where(b > 0, -0.9 * jnp.log(tiny(b)), 20).astype(b.dtype)
+    # The cap binds between two empty bins, and keeps a plan finite when round-off has wrecked it.
+    roomy = jnp.minimum(40 + log_scale - jnp.log(lax.stop_gradient(b)), -0.9 * math.log(tiny(b)))
+    cap = jnp.where(b > 0, roomy, 20)
     # Far below underflow. It keeps infinite costs out of the derivative in epsilon.
     floor = -1000 * lax.stop_gradient(epsilon)
 
     def terms(C: Block, f: Array) -> Block:
-        gap = f[:, None] + g - C
+        gap = g - (C - f[:, None])  # in this order both differences are close to exact
         exponent = jnp.where(gap < floor, floor, gap) * (1 / epsilon) + log_scale
-        return jnp.exp(jnp.where(exponent > cap, cap, exponent))
+        return capped_exp(exponent, cap)
 
     return terms, b / scale

@@ -20,6 +20,7 @@ from jaxtyping import Array, Scalar
 
 from ot_jax._arrays import dot, log_weights, tiny
 from ot_jax.geometry.base import Columns, Kernel, Rows
+from ot_jax.geometry.exp import capped_exp
 
 if TYPE_CHECKING:
     from ot_jax.geometry.pairwise import Pairwise
@@ -58,7 +59,7 @@ class ScaledKernel(Kernel):
 
 def _entries(C: Array, r: Array, s: Columns, epsilon: Scalar) -> Array:
     # The cap binds only between two points of next to no mass.
-    return jnp.exp(jnp.minimum((s - (C - r[:, None])) * (1 / epsilon), -0.68 * math.log(tiny(s))))
+    return capped_exp((s - (C - r[:, None])) * (1 / epsilon), -0.68 * math.log(tiny(s)))
 
 
 def scaled_kernel(geometry: "Pairwise", g: Columns, a: Rows, b: Columns, epsilon: Scalar) -> ScaledKernel:
@@ -87,7 +88,7 @@ def scaled_kernel(geometry: "Pairwise", g: Columns, a: Rows, b: Columns, epsilon
         f0=r,
         s=s,
         a=a,
-        log_w=log_b - offset,
+        log_w=jnp.minimum(log_b - offset, 10),  # at most 0, but for round-off at a tiny epsilon
         shift=offset - jnp.log(mass),
         stranded=stranded,
     )

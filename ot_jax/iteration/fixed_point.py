@@ -189,7 +189,8 @@ class Accelerated(Solver[State]):
         final = state.level == 0
         better = final & (seen.error < state.best)
         # Far from the solution the error can stand still while the potentials advance.
-        keep = better | (final & (seen.error <= 1.01 * state.best) & (seen.error > self.tol))
+        tied = final & (seen.error <= 1.01 * state.best) & (seen.error > self.tol)
+        keep = better | tied | ((state.best == jnp.inf) & (seen.error < jnp.inf))
         return state._replace(
             result=select(keep, seen.result, state.result),
             best=jnp.where(better, seen.error, state.best),
