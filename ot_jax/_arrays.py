@@ -35,16 +35,16 @@ def as_array(name: str, value: Any) -> Array:
     return array
 
 
-def as_scalar(name: str, value: Any, dtype: DTypeLike) -> Array:
-    """Convert an argument that must be one number."""
+def as_scalar(name: str, value: Any, dtype: DTypeLike | None) -> Array:
+    """Convert an argument that must be one number. With no `dtype` it keeps its own."""
     if value is None or isinstance(value, str | bool):
         raise TypeError(f"`{name}` must be a number, got {value!r}.")
-    if isinstance(value, int | float):
+    if isinstance(value, int | float) and dtype is not None:
         return jnp.asarray(np.asarray(value, dtype))
     array = as_array(name, value)
     if array.shape != ():
         raise ValueError(f"`{name}` must be a scalar, got shape {array.shape}. Use jax.vmap for a batch.")
-    return array.astype(dtype)
+    return array if dtype is None else array.astype(dtype)
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
@@ -106,6 +106,17 @@ def log_weights(weights: Array) -> Array:
     """The logarithm, -inf at zero, with a finite derivative there."""
     live = weights > 0
     return jnp.where(live, jnp.log(jnp.where(live, weights, 1)), -jnp.inf)
+
+
+def finite_or_zero(x: Array) -> Array:
+    """Zero in the place of an infinity. NaN stays."""
+    return jnp.where(jnp.isinf(x), 0, x)
+
+
+def peak(h: Array, axis: int | tuple[int, ...]) -> Array:
+    """The maximum, as a finite shift with no derivative."""
+    largest = jax.lax.stop_gradient(h).max(axis, keepdims=True)
+    return jnp.where(largest == -jnp.inf, 0, largest)
 
 
 def select(condition: Array, yes: T, no: T) -> T:

@@ -28,6 +28,12 @@ def non_negative_fault(name: str, x: Array) -> Faults:
     return fault(~((x >= 0) & (x < jnp.inf)).all(), f"`{name}` must be zero or positive, and finite.")
 
 
+def scalar_faults(epsilon: Array, tol: Array) -> Faults:
+    return positive_fault("epsilon", epsilon, "Try 0.05 * geometry.mean_cost().") | non_negative_fault(
+        "tol", tol
+    )
+
+
 def weight_faults(name: str, weights: Array) -> Faults:
     """Check one measure, or several along the leading axes."""
     mass = weights.sum(-1)

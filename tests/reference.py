@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
-from scipy.special import logsumexp, xlogy
+from scipy.special import logsumexp, softmax, xlogy
 
 
 def log(w):
@@ -96,3 +96,34 @@ def weights(rng, shape):
 def slope(fn, h=1e-4):
     """The derivative of fn at 0, by fourth-order central differences."""
     return (8 * (fn(h) - fn(-h)) - (fn(2 * h) - fn(-2 * h))) / (12 * h)
+
+
+def doubly_entropic(C, measures, weights, *, epsilon, tau, prior=None, steps=20_000):
+    """Damped Sinkhorn steps, to convergence or for a given count. `C` may hold a matrix for each measure."""
+    costs = C if isinstance(C, list) else [C] * len(measures)
+    measures, weights = [np.ravel(nu) / np.sum(nu) for nu in measures], np.divide(weights, np.sum(weights))
+    prior = np.ones(len(costs[0])) if prior is None else prior
+    gs = [np.zeros(len(nu)) for nu in measures]
+    for _ in range(steps + 1):
+        fs = [softmin(C, g, nu, epsilon) for C, g, nu in zip(costs, gs, measures, strict=True)]
+        mu = softmax(log(prior) - weights @ fs / tau)
+        changes = [softmin(C.T, f, mu, epsilon) - g for C, f, g in zip(costs, fs, gs, strict=True)]
+        if max(np.abs(change).max() for change in changes) < 1e-13:
+            break
+        gs = [g + min(1, tau / epsilon) * change for g, change in zip(gs, changes, strict=True)]
+    return mu
+
+
+def debiased(C, measures, weights, *, epsilon, smoothing, steps=100_000):
+    """Algorithm 1 of Janati et al. on scalings, with the smoothing, and a scaling for each side of C."""
+    K, measures = np.exp(-C / epsilon), np.reshape(measures, (len(measures), -1))
+    measures, weights = measures / measures.sum(1, keepdims=True), np.divide(weights, np.sum(weights))
+    b, d, e, mu = np.ones((len(measures), len(C))), np.ones(len(C)), np.ones(len(C)), 0
+    for _ in range(steps):
+        Ka = (measures / (b @ K)) @ K.T
+        previous, mu = mu, (np.sqrt(d * e) * np.exp(weights @ np.log(Ka))) ** (1 / (1 + smoothing))
+        mu /= mu.sum()
+        b, d, e = mu / Ka, np.sqrt(d * mu / (K @ e)), np.sqrt(e * mu / (K.T @ d))
+        if np.abs(mu - previous).sum() < 1e-15:
+            break
+    return mu

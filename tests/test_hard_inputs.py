@@ -8,7 +8,7 @@ import reference
 from cases import assert_close
 
 import ot_jax as otx
-from ot_jax.geometry.exp import capped_exp
+from ot_jax.geometry.elementary import capped_exp
 
 BACKENDS = pytest.mark.parametrize("backend", ["dense", "stream"])
 

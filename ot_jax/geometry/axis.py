@@ -1,17 +1,23 @@
 """Reductions along one axis of a grid. Arrays are (side, lines), and the cost is |step (i - j)|^p."""
 
+import functools
+import math
+
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
-from ot_jax._arrays import dot, tiny
+from ot_jax._arrays import dot, peak, tiny
 from ot_jax._batching import batch_max
 from ot_jax.geometry.blocks import block_height, map_blocks, recomputed
 from ot_jax.geometry.costs import absolute_power
+from ot_jax.geometry.elementary import capped_exp, positive_log
 
 Lines = Float[Array, "side lines"]
 
 LONGEST_PRODUCT = 1024  # a longer axis does not store its side*side kernel
+TILE_COUNTS = (6, 16)
 
 
 def unit_costs(rows: Array, side: int, p: float) -> Array:
@@ -23,14 +29,8 @@ def _indices(h: Lines) -> Array:
     return jnp.arange(len(h), dtype=h.dtype)
 
 
-def _peak(h: Array, axis: int) -> Array:
-    """The maximum, as a finite shift with no derivative."""
-    peak = lax.stop_gradient(h).max(axis, keepdims=True)
-    return jnp.where(peak == -jnp.inf, 0, peak)
-
-
 def _log(total: Array) -> Array:
-    return jnp.where(total == 0, -jnp.inf, jnp.log(jnp.where(total == 0, 1, total)))
+    return jnp.where(total == 0, -jnp.inf, positive_log(jnp.where(total == 0, 1, total)))
 
 
 def maximum(h: Lines, rate: Scalar, p: float) -> Lines:
@@ -46,21 +46,58 @@ def log_sum(h: Lines, rate: Scalar, p: float) -> Lines:
     """log sum_j exp(h_j - rate |i - j|^p), by the fastest method that is accurate for this input."""
     if len(h) > LONGEST_PRODUCT:
         return _by_terms(h, rate, p)
-    peak = _peak(h, 0)
-    total = dot(jnp.exp(-rate * unit_costs(_indices(h), len(h), p)), jnp.exp(h - peak))
+    top = peak(h, 0)
+    total = dot(jnp.exp(-rate * unit_costs(_indices(h), len(h), p)), capped_exp(h - top, 1))
     # Underflow has cost each term at most `tiny`. Derivatives divide by the sum, so ask for a margin.
     low = lax.stop_gradient(total) < tiny(h) ** 0.4
     inexact = batch_max((low & (h > -jnp.inf).any(0)).any())
-    product = peak + _log(jnp.where(low, 0, total))
+    product = top + _log(jnp.where(low, 0, total))
     return lax.cond(
-        inexact, lambda: recomputed(lambda h, rate: _by_terms(h, rate, p))(h, rate), lambda: product
+        inexact, lambda: recomputed(lambda h, rate: _exactly(h, rate, p))(h, rate), lambda: product
     )
+
+
+def _exactly(h: Lines, rate: Scalar, p: float) -> Lines:
+    """By the widest tiles whose kernel stays in range, or else term by term."""
+    widths = [-(-len(h) // tiles) for tiles in TILE_COUNTS if p == 2 and len(h) >= 4 * tiles]
+    methods = [functools.partial(_by_tiles, width=width) for width in widths] + [
+        functools.partial(_by_terms, p=p)
+    ]
+    too_wide = sum((rate * (width - 1) ** 2 > -0.4 * math.log(tiny(h))).astype(jnp.int32) for width in widths)
+    return lax.switch(batch_max(jnp.asarray(too_wide)), methods, h, rate)
+
+
+def _by_tiles(h: Lines, rate: Scalar, width: int) -> Lines:
+    """The squared cost, in tiles.
+
+    For tiles whose centres are D apart, and offsets u and v, (D + u - v)^2 = D^2 + 2Du - 2Dv + (u - v)^2.
+    The linear terms go into the inputs and outputs, which leaves one small, well-scaled kernel.
+    """
+    side, tiles = len(h), -(-len(h) // width)
+    u, centres = np.arange(width) - (width - 1) / 2, width * np.arange(tiles)
+    D = (centres[:, None] - centres)[:, :, None, None]  # axes: output tile, input tile, offset, line
+    linear, constant, small = (
+        rate * jnp.asarray(x, h.dtype) for x in (2 * D * u[:, None], D**2, (u[:, None] - u) ** 2)
+    )
+
+    def block(lines: Array) -> Array:
+        inputs = lines.T.reshape(tiles, width, -1) + linear
+        top = lax.stop_gradient(inputs).max(2, keepdims=True)
+        terms = capped_exp(inputs - jnp.where(top == -jnp.inf, 0, top), 1)
+        sums = jnp.einsum("uv,ijvl->ijul", jnp.exp(-small), terms, precision="highest")
+        scales = top - constant - linear
+        largest = peak(scales, 1)
+        out = largest[:, 0] + _log((jnp.exp(scales - largest) * sums).sum(1))
+        return out.reshape(tiles * width, -1).T
+
+    lines = jnp.pad(h, ((0, tiles * width - side), (0, 0)), constant_values=-jnp.inf).T
+    return map_blocks(block, lines, block_height(len(lines), 64 * tiles * side, len(lines))).T[:side]
 
 
 def _by_terms(h: Lines, rate: Scalar, p: float) -> Lines:
     def block(rows: Array) -> Array:
         terms = h - rate * unit_costs(rows, len(h), p)[:, :, None]
-        peak = _peak(terms, 1)
-        return peak[:, 0] + _log(jnp.exp(terms - peak).sum(1))
+        top = peak(terms, 1)
+        return top[:, 0] + _log(jnp.exp(terms - top).sum(1))
 
     return map_blocks(block, _indices(h), block_height(len(h), 16 * h.size, 256))

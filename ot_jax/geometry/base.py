@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ot_jax._arrays import as_array, log_weights, working_dtype
 from ot_jax._faults import Faults, any_fault, raise_faults, weight_faults
+from ot_jax.geometry.gibbs import Gibbs
 
 Rows = Float[Array, " n"]
 Columns = Float[Array, " m"]
@@ -78,22 +79,31 @@ class Geometry(eqx.Module):
     def _measure(self, weights: Array | None, side: int, dtype: DTypeLike) -> Array:
         """Flat weights in the working precision, uniform by default."""
         size = self.shape[side]
-        return jnp.full(size, 1 / size, dtype) if weights is None else weights.astype(dtype).ravel()
+        flat = jnp.full(size, 1 / size, dtype) if weights is None else weights.astype(dtype).ravel()
+        # XLA takes seconds to fold the reductions of a long constant.
+        return lax.optimization_barrier(flat) if size > 4096 else flat
 
-    def _softmin(self, g: Columns, b: Columns, epsilon: Scalar) -> Rows:
-        """-epsilon log sum_j b_j exp((g_j - C_ij) / epsilon), differentiable to any order."""
+    def _softmin(self, g: Columns, b: Columns | None, epsilon: Scalar) -> Rows:
+        """-epsilon log sum_j b_j exp((g_j - C_ij) / epsilon), differentiable to any order.
+
+        `b=None` stands for ones. A row with no allowed partner gives inf.
+        """
+        b = jnp.ones_like(g) if b is None else b
         # The identity holds for any shift, so the shift needs no derivative.
         fixed, h = lax.stop_gradient((self, g + epsilon * log_weights(b)))
         shift = fixed._min(h)
         allowed = shift != jnp.inf
-        shift = jnp.where(allowed, shift, 0)
-        total = self._apply(shift, g, b, epsilon, jnp.ones_like(g)[:, None])[:, 0]
+        total = self._apply(jnp.where(allowed, shift, 0), g, b, epsilon, jnp.ones_like(g)[:, None])[:, 0]
         return shift - epsilon * jnp.log(jnp.where(allowed, total, 1))
 
     def _marginals(self, f: Rows, g: Columns, a: Rows, b: Columns, epsilon: Scalar) -> tuple[Rows, Columns]:
         """The row and column sums of the plan."""
         rows, pull = jax.vjp(lambda v: self._apply(f, g, b, epsilon, v), jnp.ones_like(g)[:, None])
         return a * rows[:, 0], pull(a[:, None])[0][:, 0]
+
+    def _padded(self, columns: int) -> Self:
+        """The geometry with its last column repeated up to this count."""
+        raise ValueError("`geometry` may be a list only of point clouds, or only of cost matrices.")
 
     def _ceiling(self) -> Scalar | None:
         """The largest finite cost, or None if no pair can be forbidden."""
@@ -144,6 +154,10 @@ class Geometry(eqx.Module):
     @abc.abstractmethod
     def _kernel(self, g: Columns, a: Rows, b: Columns, epsilon: Scalar) -> Kernel:
         """The kernel anchored at g."""
+
+    @abc.abstractmethod
+    def _gibbs(self, epsilon: Scalar, wide: bool) -> Gibbs:
+        """The kernel that many measures can share."""
 
     @abc.abstractmethod
     def _workspace(self) -> int:

@@ -71,6 +71,11 @@ class CostMatrix(Pairwise):
             raise ValueError("`geometry` is a batch of cost matrices. Map the call over it with jax.vmap.")
         return jax.tree.map(lambda x: x.astype(a.dtype), self)
 
+    def _padded(self, columns: int) -> Self:
+        return replace(
+            self, C=jnp.pad(self.C, ((0, 0), (0, columns - self.shape[1])), "edge"), self_costs=None
+        )
+
     def _faults(self) -> Faults:
         return fault(~(-jnp.inf < self.C).all(), "The cost `C` holds NaN or -inf. Use +inf to forbid a pair.")
 

@@ -13,11 +13,14 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Scalar
 
 from ot_jax._arrays import as_array, check_count, dot, log_weights, replace, tiny
+from ot_jax._batching import batch_max
 from ot_jax._faults import Faults, positive_fault
 from ot_jax.geometry import axis
 from ot_jax.geometry.base import Columns, Geometry, Kernel, Rows
 from ot_jax.geometry.blocks import block_height, map_blocks
 from ot_jax.geometry.costs import check_exponent
+from ot_jax.geometry.elementary import capped_exp
+from ot_jax.geometry.gibbs import Gibbs, GridGibbs
 from ot_jax.geometry.point_cloud import PointCloud
 
 
@@ -110,6 +113,23 @@ class Grid(Geometry):
     def _log_sum(self, h: Array, scale: Scalar) -> Array:
         """log sum_j exp(h_j - scale C_ij)."""
         return self._along_axes(axis.log_sum, h, scale)
+
+    def _softmin(self, g: Columns, b: Columns | None, epsilon: Scalar) -> Rows:
+        if b is None:
+            return -epsilon * self._log_sum(g / epsilon, 1 / epsilon)
+        live = self._log_sum(g / epsilon + log_weights(b), 1 / epsilon)
+
+        def with_empty_bins() -> Rows:
+            # Their share is zero, but not its derivative in their weights.
+            scale = lax.stop_gradient(b.sum()) * tiny(b) ** 0.25
+            h = jnp.where(b > 0, -jnp.inf, g / epsilon + jnp.log(scale))
+            log_total, mean = jax.jvp(lambda h: self._log_sum(h, 1 / epsilon), (h,), (b / scale,))
+            return live + jnp.log1p(capped_exp(log_total - live, 20) * mean)
+
+        return -epsilon * lax.cond(batch_max((b == 0).any()), with_empty_bins, lambda: live)
+
+    def _gibbs(self, epsilon: Scalar, wide: bool) -> Gibbs:
+        return GridGibbs(wide, self, epsilon)
 
     def _min(self, g: Columns) -> Rows:
         return -self._along_axes(axis.maximum, g, 1.0)

@@ -15,7 +15,8 @@ from ot_jax._arrays import dot, tiny
 from ot_jax._batching import fold
 from ot_jax.geometry.base import Columns, Geometry, Kernel, Rows
 from ot_jax.geometry.blocks import block_height, map_blocks, scan_blocks
-from ot_jax.geometry.exp import capped_exp
+from ot_jax.geometry.elementary import capped_exp
+from ot_jax.geometry.gibbs import Gibbs, MatrixGibbs
 from ot_jax.geometry.scaled_kernel import scaled_kernel
 
 Block = Float[Array, "rows m"]
@@ -119,6 +120,9 @@ class Pairwise(Geometry):
 
     def _kernel(self, g: Columns, a: Rows, b: Columns, epsilon: Scalar) -> Kernel:
         return scaled_kernel(self, g, a, b, epsilon)
+
+    def _gibbs(self, epsilon: Scalar, wide: bool) -> Gibbs:
+        return MatrixGibbs(self, epsilon, wide)
 
     def _workspace(self) -> int:
         n, m = self.shape

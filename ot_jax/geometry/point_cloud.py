@@ -126,6 +126,9 @@ class PointCloud(Pairwise):
         # Weighted, so that padding does not pull the centre away from the mass.
         return replace(cloud, _centre=self._cost.centre(*lax.stop_gradient((cloud.x, cloud.y, a, b))))
 
+    def _padded(self, columns: int) -> Self:
+        return replace(self, _y=jnp.pad(self.y, ((0, columns - self.shape[1]), (0, 0)), "edge"))
+
     def _faults(self) -> Faults:
         return finite_fault("x", self.x) | finite_fault("y", self.y)
 

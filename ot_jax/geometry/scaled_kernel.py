@@ -20,7 +20,7 @@ from jaxtyping import Array, Scalar
 
 from ot_jax._arrays import dot, log_weights, tiny
 from ot_jax.geometry.base import Columns, Kernel, Rows
-from ot_jax.geometry.exp import capped_exp
+from ot_jax.geometry.elementary import capped_exp
 
 if TYPE_CHECKING:
     from ot_jax.geometry.pairwise import Pairwise

@@ -23,6 +23,10 @@ class Equation(eqx.Module):
     def frozen(self, z: Vector) -> Callable[[Vector], Vector]:
         """A fast map with the Jacobian that `update` has at z. It is linearised at zero."""
 
+    def precision(self) -> Scalar | float:
+        """The relative residual past which the linear solve gains nothing, if that is more than round-off."""
+        return 0.0
+
     @abc.abstractmethod
     def active(self) -> Bool[Array, " size"]:
         """The entries of z on which the update depends."""

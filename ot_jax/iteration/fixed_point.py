@@ -19,6 +19,7 @@ SPREAD_AT_TOP = 30.0  # the top level's epsilon is at least the spread of the co
 LEVEL_TOL = 3e-2  # the error at which the top level is left; it halves at each level below
 POOR_START = 0.5  # a warm start with a larger error is annealed after all
 LONGEST_JUMP = 8.0  # the bound on an extrapolation, in units of epsilon
+NEGLIGIBLE = 1e-3  # of the mean weight
 PATIENCE = 30  # steps with no progress, within the round-off, before giving up
 
 
@@ -26,7 +27,7 @@ class Evaluation(NamedTuple):
     """One application of a fixed-point map."""
 
     residual: Vector  # the plain step, in units of epsilon
-    metric: Vector  # weights of the norm in which to measure it
+    metric: Vector  # weights of the norm in which to measure it, of sum about 1
     error: Scalar
     noise: Scalar  # the part of the returned result's error that round-off may cause
     merit: Scalar  # never lowered by a plain step, within one workspace
@@ -49,6 +50,10 @@ class FixedPoint(eqx.Module):
         self, workspace: Any, anchor: Vector, offset: Vector, epsilon: Scalar, count: Array
     ) -> Evaluation:
         """Apply the map once."""
+
+    def reach(self) -> float | None:
+        """The largest offset for which a workspace holds, if there is one."""
+        return None
 
     def recentre(self, anchor: Vector) -> Vector:
         """Remove any drift along a direction that changes nothing but the round-off."""
@@ -132,14 +137,14 @@ class Accelerated(Solver[State]):
         state = self._keep_best(self._advance(state, seen), seen)
 
         # Aim below tol by the round-off, so that the returned result meets it too.
-        target = jnp.maximum(0.98 * self.tol - seen.noise, jnp.maximum(self.tol / 8, seen.noise / 32))
+        target = jnp.maximum(0.98 * self.tol - seen.noise, jnp.maximum(self.tol / 4, seen.noise / 32))
         stalled = (state.idle >= PATIENCE) & (state.best <= seen.noise)
         solved = (state.level == 0) & (self.tol > 0) & ((state.best <= target) | stalled)
         level_tol = jnp.maximum(LEVEL_TOL * 0.5 ** (self.top - state.level).astype(epsilon.dtype), self.tol)
         level = jnp.maximum(state.level - (seen.error <= jnp.maximum(level_tol, seen.noise)), 0)
 
-        # A kernel is accurate for offsets within about a quarter of the exponent's range.
-        drifted = jnp.abs(state.offset).max() > -0.27 * math.log(tiny(epsilon))
+        reach = self.problem.reach()
+        drifted = jnp.array(False) if reach is None else jnp.abs(state.offset).max() > reach
         warm = state.warm - drifted
         poor = (state.warm > 0) & ((warm == 0) | ((count == 0) & (seen.error > POOR_START)))
         level = self._affordable(jnp.where(poor, self.top, level), count + 1)
@@ -174,10 +179,11 @@ class Accelerated(Solver[State]):
         memory, jump = anderson.extrapolate(state.memory, plain, residual)
         grown = jnp.clip(2 * state.jump, state.radius, LONGEST_JUMP)
         radius = jnp.where(rejected, jnp.maximum(state.jump / 4, 0.1), grown)
-        length = jnp.abs(jump).max()
+        # Entries of next to no weight are clipped, so that they do not hold back the rest.
+        length = jnp.where(seen.metric > NEGLIGIBLE / len(jump), jnp.abs(jump), 0).max()
         allowed = jnp.where(rejected, 0, jnp.minimum(length, radius))
         return state._replace(
-            offset=plain + jump * (allowed / jnp.maximum(length, tiny(length))),
+            offset=plain + jnp.clip(jump * (allowed / jnp.maximum(length, tiny(length))), -allowed, allowed),
             plain=plain,
             jump=allowed,
             radius=radius,

@@ -13,6 +13,7 @@ from ot_jax._arrays import dot, round_off, tiny
 Vector = Float[Array, " size"]
 
 BASIS_NUMBERS = 2**24  # the budget for the Krylov basis
+LONG_VECTOR = 2**13
 
 
 class _Arnoldi(NamedTuple):
@@ -34,7 +35,7 @@ def basis_depth(size: int) -> int:
 
 
 def gmres(
-    matvec: Callable[[Vector], Vector], b: Vector, tol: float, max_steps: int
+    matvec: Callable[[Vector], Vector], b: Vector, tol: Scalar, max_steps: int
 ) -> tuple[Vector, Bool[Array, ""]]:
     """Solve A x = b, for an A of norm about 1, to the relative residual `tol`."""
     scale = jnp.maximum(jnp.abs(b).max(), tiny(b))
@@ -73,11 +74,7 @@ def gmres(
 
 def _extend(matvec: Callable[[Vector], Vector], krylov: _Arnoldi) -> _Arnoldi:
     basis, triangle, rotation, k = krylov
-    v = matvec(_get(basis, k))
-    column = jnp.zeros_like(rotation[0])
-    for _ in range(2):  # Gram-Schmidt, twice to stay orthogonal
-        overlap = dot(basis, v)
-        v, column = v - dot(overlap, basis), column + overlap
+    v, column = _orthogonalise(matvec(_get(basis, k)), basis, k)
     below = jnp.linalg.norm(v)
     column = dot(rotation, column)
     diagonal, upper, lower = _get(column, k), _get(rotation, k), _get(rotation, k + 1)
@@ -89,6 +86,23 @@ def _extend(matvec: Callable[[Vector], Vector], krylov: _Arnoldi) -> _Arnoldi:
         _set(_set(rotation, k, cosine * upper + sine * lower), k + 1, cosine * lower - sine * upper),
         k + 1,
     )
+
+
+def _orthogonalise(v: Vector, basis: Array, last: Array) -> tuple[Vector, Array]:
+    """Remove v's components along the rows up to `last`, and return them too."""
+    column = jnp.zeros(len(basis), v.dtype)
+    if v.size > LONG_VECTOR:  # modified Gram-Schmidt, which reads only the rows in use
+
+        def remove(k: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
+            row = _get(basis, k)
+            overlap = (row * carry[0]).sum()
+            return carry[0] - overlap * row, _set(carry[1], k, overlap)
+
+        return lax.fori_loop(jnp.int32(0), last + 1, remove, (v, column))
+    for _ in range(2):  # classical Gram-Schmidt, twice to stay orthogonal
+        overlap = dot(basis, v)
+        v, column = v - dot(overlap, basis), column + overlap
+    return v, column
 
 
 def _get(x: Array, k: Array) -> Array:

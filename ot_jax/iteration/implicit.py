@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Scalar
+from jaxtyping import PyTree, Scalar
 
 from ot_jax._arrays import check_count
 from ot_jax._batching import chunked_under_vmap
@@ -25,7 +25,8 @@ class Implicit(eqx.Module):
     derivatives take one, by GMRES. If that solve fails, the derivative is NaN.
 
     Args:
-        tol: The relative residual of the linear solve. By default 1e-5 in float32 and 1e-10 in float64.
+        tol: The relative residual of the linear solve. By default 1e-5 in float32 and 1e-10 in float64,
+            or for a barycenter its own `tol`, up to 1e-3.
         max_steps: The most matrix-vector products that it may take.
     """
 
@@ -88,7 +89,8 @@ def _iterate(options: Implicit, transposed: bool, equation: Equation, z: Vector,
     J = jax.jit(J)
     active = equation.active()
     source = b + J(jnp.where(active, 0, b)) if transposed else b
-    tol = options.tol or (1e-10 if z.dtype == jnp.float64 else 1e-5)
+    default = jnp.maximum(equation.precision(), 1e-10 if z.dtype == jnp.float64 else 1e-5)
+    tol = jnp.asarray(options.tol or default, z.dtype)
     x, solved = gmres(
         lambda v: jnp.where(active, v - J(v), 0), jnp.where(active, source, 0), tol, options.max_steps
     )
@@ -117,3 +119,17 @@ def _envelope_jvp(
     _, slope = eqx.filter_jvp(lambda equation: objective(equation, held, moving), (held,), (tangents[1],))
     value = envelope(value, held, z, objective=objective, options=options)
     return value, jnp.zeros_like(value) if slope is None else slope
+
+
+@eqx.filter_custom_jvp
+def known(value: PyTree, parameters: PyTree, *, fn: Callable[[Any], PyTree]) -> PyTree:
+    """`fn(parameters)`, when its value is already at hand. `fn` runs only for derivatives."""
+    return value
+
+
+@known.def_jvp
+def _known_jvp(primals: Any, tangents: Any, *, fn: Callable[[Any], PyTree]) -> tuple[PyTree, PyTree]:
+    value, parameters = primals
+    slopes = eqx.filter_jvp(fn, (parameters,), (tangents[1],))[1]
+    slopes = jax.tree.map(lambda x, slope: jnp.zeros_like(x) if slope is None else slope, value, slopes)
+    return known(value, parameters, fn=fn), slopes

@@ -13,12 +13,12 @@ from ot_jax._batching import batch_max
 _bars: dict[str, Any] = {}
 
 
-def _show(label: str, total: int, steps: Array, error: Array) -> None:
+def _show(label: str, total: int, unit: str, steps: Array, error: Array) -> None:
     from tqdm.auto import tqdm
 
     if steps == 1 or label not in _bars:
         _close(label, steps)
-        _bars[label] = tqdm(desc=label, total=total, unit="step")
+        _bars[label] = tqdm(desc=label, total=total, unit=unit)
     bar = _bars[label]
     bar.set_postfix_str(f"error={float(error):.2e}", refresh=False)
     bar.update(int(steps) - bar.n)
@@ -30,9 +30,9 @@ def _close(label: str, steps: Array) -> None:
         bar.close()
 
 
-def show(label: str, total: int, steps: Array, error: Array) -> None:
+def show(label: str, total: int, steps: Array, error: Array, unit: str = "step") -> None:
     worst = batch_max(lax.stop_gradient(error))
-    jax.debug.callback(functools.partial(_show, label, total), batch_max(steps), worst)
+    jax.debug.callback(functools.partial(_show, label, total, unit), batch_max(steps), worst)
 
 
 def close(label: str, steps: Array) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, Scalar
 
 from ot_jax._arrays import is_traced
-from ot_jax._faults import Faults, raise_faults
+from ot_jax._faults import Faults, fault, raise_faults
 
 
 class ConvergenceWarning(UserWarning):
@@ -44,6 +44,12 @@ def classify(*, invalid: Array, infeasible: Array, converged: Array, out_of_step
     status = jnp.where(converged, Status.CONVERGED.value, status)
     status = jnp.where(infeasible, Status.INFEASIBLE.value, status)
     return jnp.where(invalid, Status.INVALID_INPUT.value, status).astype(jnp.int32)
+
+
+def cost_fault(status: Array) -> Faults:
+    """The one fault that only a solve can find, to be listed after all others."""
+    message = "`cost` is NaN or -inf for some pair of points. Check the function and its parameters."
+    return fault((status == Status.INVALID_INPUT.value).any(), message)
 
 
 class Solution(eqx.Module):

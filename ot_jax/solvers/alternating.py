@@ -1,12 +1,13 @@
 """Sinkhorn's iteration: f = softmin(g), then g = softmin(f)."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from ot_jax._arrays import rough_sums, round_off
+from ot_jax._arrays import finite_or_zero, rough_sums, round_off, tiny
 from ot_jax.geometry.base import Columns, Kernel, Rows
 from ot_jax.iteration.equation import Equation, Vector
 from ot_jax.iteration.fixed_point import Evaluation, FixedPoint
@@ -38,8 +39,8 @@ class Alternating(Problem, Equation):
 
     def update(self, z: Vector) -> tuple[Vector, Scalar]:
         _, g = self.potentials(z)
-        f = self.geometry._softmin(g, self.b, self.epsilon)
-        updated = self.geometry.T._softmin(f, self.a, self.epsilon)
+        f = finite_or_zero(self.geometry._softmin(g, self.b, self.epsilon))
+        updated = finite_or_zero(self.geometry.T._softmin(f, self.a, self.epsilon))
         return self.join(f, updated), marginal_error(self.b, (updated - g) / self.epsilon)
 
     def frozen(self, z: Vector) -> Callable[[Vector], Vector]:
@@ -62,6 +63,10 @@ class Iteration(Problem, FixedPoint):
     def prepare(self, anchor: Columns, epsilon: Scalar) -> Workspace:
         kernel = self.geometry._kernel(anchor, self.a, self.b, epsilon)
         return Workspace(kernel, self.a / self.a.sum(), self.b / self.b.sum())
+
+    def reach(self) -> float:
+        # A kernel is accurate for offsets within about a quarter of the exponent's range.
+        return -0.27 * math.log(tiny(self.epsilon))
 
     def recentre(self, anchor: Columns) -> Columns:
         return anchor - (self.b * anchor).sum() / self.b.sum()

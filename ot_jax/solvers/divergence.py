@@ -13,11 +13,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
 
 from ot_jax._batching import over_batch
-from ot_jax._faults import Faults, any_fault
+from ot_jax._faults import Faults, any_fault, scalar_faults
 from ot_jax.geometry import Geometry
 from ot_jax.iteration.implicit import Implicit
 from ot_jax.iteration.loop import Loop
-from ot_jax.iteration.status import Solution, Status, report
+from ot_jax.iteration.status import Solution, Status, cost_fault, report
 from ot_jax.iteration.unrolled import Adjoint, Unrolled
 from ot_jax.plan import Plan
 from ot_jax.solvers.alternating import Alternating
@@ -32,7 +32,7 @@ from ot_jax.solvers.entropic import (
     solve,
 )
 from ot_jax.solvers.problem import Inputs, Problem
-from ot_jax.solvers.sinkhorn import check_balanced, cost_fault, scalar_faults
+from ot_jax.solvers.sinkhorn import check_balanced
 from ot_jax.solvers.symmetric import Symmetric
 
 
@@ -62,6 +62,10 @@ class DivergenceSolution(Solution):
     def self_b(self) -> SinkhornSolution:
         """The solution between `b` and itself."""
         return _solution(self._terms[0])
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self._terms[2].equation.geometry.shape
 
     @property
     def plan(self) -> Plan:
@@ -107,9 +111,9 @@ def sinkhorn_divergence(
         raise TypeError(
             f"`init` must be an earlier result of otx.sinkhorn_divergence, got {type(init).__name__}."
         )
-    if init is not None and (shapes := init._terms[2].equation.geometry.shape) != geometry.shape:
+    if init is not None and init._shape != geometry.shape:
         raise ValueError(
-            f"`init` solves a problem of shape {shapes}, not {geometry.shape}. Pass None for a new size."
+            f"`init` solves a problem of shape {init._shape}, not {geometry.shape}. Pass None for a new size."
         )
     if init is not None and init.status.ndim:
         raise ValueError("`init` is a batch of solutions. Map the call over it with jax.vmap.")
@@ -123,7 +127,7 @@ def _divergence(
     inputs: Inputs, init: DivergenceSolution | None, options: Options
 ) -> tuple[DivergenceSolution, Faults]:
     problem, faults = inputs.balanced()
-    faults |= scalar_faults(inputs)
+    faults |= scalar_faults(inputs.epsilon, inputs.tol)
     equations: list[Entropic] = [Alternating(problem.geometry, problem.a, problem.b, problem.epsilon)]
     for geometry, w in zip(inputs.geometry._self_geometries(), inputs.measures(), strict=True):
         kind = Symmetric if geometry._symmetric else Alternating

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from ot_jax._faults import Faults, any_fault, fault, non_negative_fault, positive_fault
+from ot_jax._faults import Faults, any_fault, scalar_faults
 from ot_jax.geometry import Geometry
 from ot_jax.iteration.loop import Loop
-from ot_jax.iteration.status import Status, report
+from ot_jax.iteration.status import cost_fault, report
 from ot_jax.iteration.unrolled import Adjoint
 from ot_jax.solvers.alternating import Alternating
 from ot_jax.solvers.entropic import Options, Sinkhorn, SinkhornSolution, Term, solve
@@ -80,21 +80,10 @@ def warm_start(init: SinkhornSolution | None, shape: tuple[int, ...]) -> Array |
     return init.g
 
 
-def scalar_faults(inputs: Inputs) -> Faults:
-    remedy = "Try 0.05 * geometry.mean_cost()."
-    return positive_fault("epsilon", inputs.epsilon, remedy) | non_negative_fault("tol", inputs.tol)
-
-
-def cost_fault(status: Array) -> Faults:
-    """The one fault that only the solve can find, to be listed after all others."""
-    message = "`cost` is NaN or -inf for some pair of points. Check the function and its parameters."
-    return fault(status == Status.INVALID_INPUT.value, message)
-
-
 @jax.jit
 def _sinkhorn(inputs: Inputs, start: Array | None, options: Options) -> tuple[SinkhornSolution, Faults]:
     problem, faults = inputs.balanced()
-    faults |= scalar_faults(inputs)
+    faults |= scalar_faults(inputs.epsilon, inputs.tol)
     equation = Alternating(problem.geometry, problem.a, problem.b, problem.epsilon)
     start = None if start is None else jnp.ravel(start).astype(problem.b.dtype)
     outcome = solve(equation, start, inputs.tol, any_fault(faults), options)

@@ -1,4 +1,4 @@
-"""The exponential of the n*m passes, which is most of their time on a CPU."""
+"""The exponential and logarithm of the inner loops, which are most of their time on a CPU."""
 
 import math
 
@@ -14,7 +14,16 @@ _POLYNOMIAL = (1.321867248e-3, 9.671697938e-3, 5.550892952e-2, 0.2402223800, 0.6
 def capped_exp(z: Array, cap: Array | float) -> Array:
     """exp(min(z, cap)), for a cap that does not overflow."""
     z = jnp.where(z > cap, cap, z)
-    return _short_exp(z) if z.dtype == jnp.float32 and jax.default_backend() == "cpu" else jnp.exp(z)
+    return _short_exp(z) if _short(z) else jnp.exp(z)
+
+
+def positive_log(x: Array) -> Array:
+    """log x, for a finite x that is no smaller than the least normal number."""
+    return _short_log(x) if _short(x) else jnp.log(x)
+
+
+def _short(x: Array) -> bool:
+    return x.dtype == jnp.float32 and jax.default_backend() == "cpu"
 
 
 @jax.custom_jvp
@@ -30,3 +39,18 @@ def _short_exp(z: Array) -> Array:
 
 
 _short_exp.defjvps(lambda tangent, value, _: value * tangent)
+
+
+@jax.custom_jvp
+def _short_log(x: Array) -> Array:
+    """k log 2 + 2 artanh((m - 1) / (m + 1)) for x = 2^k m, with m within a factor sqrt 2 of 1."""
+    bits = lax.bitcast_convert_type(x, jnp.int32)
+    k = (bits - 0x3F3504F3) >> 23  # the bits of sqrt(1/2)
+    m = lax.bitcast_convert_type(bits - (k << 23), jnp.float32)
+    s = (m - 1) / (m + 1)
+    t = s * s
+    value = k.astype(x.dtype) * math.log(2) + s * (2 + t * (2 / 3 + t * (2 / 5 + t * (2 / 7 + t * (2 / 9)))))
+    return jnp.where(x != x, x, value)
+
+
+_short_log.defjvps(lambda tangent, _, x: tangent / x)

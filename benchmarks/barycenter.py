@@ -1,0 +1,146 @@
+"""Barycenters of ten nested ellipses, beside POT and OTT-JAX. Times leave out compilation.
+
+Ours runs with its defaults. A peer gets the fewest steps, within a factor 1.5, that bring it within an L1
+distance of the limit, which we compute in float64: 0.01 for IBP. The peers' debiased iteration has no
+smoothing, and no useful limit, so it counts as valid within 0.1 of the smoothed one. A peer that does not
+get there in the time limit is shown with its least distance.
+"""
+
+import argparse
+import functools
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import ot
+from common import compiled, header, row, timed
+from ott.geometry.grid import Grid
+from ott.problems.linear.barycenter_problem import FixedBarycenterProblem
+from ott.solvers.linear.discrete_barycenter import FixedBarycenter
+
+import ot_jax as otx
+
+sys.path.append(str(Path(__file__).parent.parent / "examples"))
+from shapes import nested_ellipses
+
+
+def masses(method, tol, images, weights, epsilon):
+    options = {} if tol is None else {"tol": tol}
+    return otx.barycenter(
+        otx.Grid(images.shape[1:]), images, weights, epsilon=epsilon, method=method, **options
+    ).masses
+
+
+def pot(method, debiased, images, epsilon, steps):
+    solve = (
+        ot.bregman.convolutional_barycenter2d_debiased if debiased else ot.bregman.convolutional_barycenter2d
+    )
+    return functools.partial(solve, np.float64(images), epsilon, method=method, numItermax=steps, stopThr=0)
+
+
+def ott(lse_mode, debiased, images, epsilon, steps):
+    def solve(images):
+        problem = FixedBarycenterProblem(
+            Grid(grid_size=images.shape[1:], epsilon=epsilon), images.reshape(10, -1)
+        )
+        options = {"min_iterations": steps, "max_iterations": steps, "inner_iterations": 1}
+        return FixedBarycenter(threshold=0, lse_mode=lse_mode, debiased=debiased, **options)(
+            problem
+        ).histogram
+
+    return functools.partial(compiled(solve, images).result, images)
+
+
+PEERS = {
+    "POT": functools.partial(pot, "sinkhorn"),
+    "POT log": functools.partial(pot, "sinkhorn_log"),
+    "OTT kernel": functools.partial(ott, False),
+    "OTT log": functools.partial(ott, True),
+}
+
+
+def race(runner, distance, goal, limit):
+    """The seconds that a peer needs, or else its least distance and the seconds of its longest run."""
+    steps, least = 2, np.inf
+    while True:
+        seconds, result = timed(runner(steps), budget=0.2)
+        gap = distance(result)
+        if gap <= goal:
+            return seconds, None
+        least = min(least, gap)
+        if not np.isfinite(gap) or 1.5 * seconds > limit or steps > 5000:
+            return seconds, least
+        # Stride while far away.
+        steps = int(steps * min(4 if gap > 5 * goal and steps < 100 else 1.5, limit / seconds)) + 1
+
+
+def compare(side, method, epsilons, limit):
+    images = nested_ellipses(10, side)
+    images, weights = jnp.asarray(images / images.sum((1, 2), keepdims=True)), jnp.ones(10)
+    debiased, value = isinstance(method, otx.Debiased), functools.partial(masses, method, None)
+    compiling, ours = compiled(value, images, weights, 1.0)
+    gradient = compiled(jax.value_and_grad(lambda *p: (value(*p) ** 2).sum(), 1), images, weights, 1.0).result
+    with jax.enable_x64(True):
+        solve = jax.jit(functools.partial(masses, method, 4e-4))
+        limits = [np.asarray(solve(np.float64(images), np.ones(10), epsilon)) for epsilon in epsilons]
+    for epsilon, expected in zip(epsilons, limits, strict=True):
+
+        def distance(result, expected=expected):
+            return float(np.abs(np.ravel(result) - expected.ravel()).sum())
+
+        seconds, result = timed(ours, images, weights, epsilon)
+        both, (_, slopes) = timed(gradient, images, weights, epsilon)
+        races = [
+            race(
+                functools.partial(peer, debiased, images, epsilon), distance, 0.1 if debiased else 0.01, limit
+            )
+            for peer in PEERS.values()
+        ]
+        valid = [t for t, missed in races if missed is None]
+        cells = [t if missed is None else f"({missed:.1g})" for t, missed in races]
+        overhead = both / seconds if np.isfinite(slopes).all() else "NaN"
+        ratio = min(valid) / seconds if valid else "no peer"
+        row(
+            type(method).__name__,
+            side,
+            epsilon,
+            seconds,
+            distance(result),
+            *cells,
+            ratio,
+            overhead,
+            compiling,
+        )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sides", type=int, nargs="+", default=[64, 256])
+    parser.add_argument("--epsilons", type=float, nargs="+", default=[2e-3, 2e-4])
+    parser.add_argument(
+        "--limit", type=float, default=60, help="about the most seconds that a peer's run may take"
+    )
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    header(
+        "Barycenter (s)",
+        "method",
+        "side",
+        "epsilon",
+        "ours",
+        "our L1",
+        *PEERS,
+        "best peer / ours",
+        "with gradient / without",
+        "our compile",
+    )
+    for side in options.sides:
+        for method in (otx.IBP(), otx.Debiased()):
+            compare(side, method, options.epsilons, options.limit)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Barycenters on a fixed support."""

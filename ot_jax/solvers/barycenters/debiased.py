@@ -1,0 +1,137 @@
+"""The debiased barycenter (Janati, Cuturi and Gramfort, 2020), with an optional outer penalty.
+
+    mu = argmin sum_k w_k S(mu, nu_k) + smoothing epsilon KL(mu | uniform)
+
+With d the scaling of mu against itself, the optimality conditions are
+
+    mu = d K d          log mu = (log d + sum_k w_k L_k) / (1 + smoothing) + constant
+
+A cost that may be asymmetric has a scaling for each side, and log d is the mean of their logarithms.
+"""
+
+import math
+import numbers
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Scalar
+
+from ot_jax._arrays import check_flag, dot, finite_or_zero, tiny
+from ot_jax._faults import Faults
+from ot_jax.geometry import Geometry
+from ot_jax.solvers.barycenters.equation import Barycentric, Method, Outer, Own, Support
+from ot_jax.solvers.barycenters.inputs import Problem
+from ot_jax.solvers.barycenters.sums import Sums
+
+REPEATS = 6  # updates of d in a step: it is the slow mode, and costs a 2K-th of the rest
+MOMENTUM = 0.8
+DAMPING = 0.7  # with d nearly solved, full steps of the potentials oscillate
+
+
+class Debiased(Method):
+    """The minimiser of the mean Sinkhorn divergence, which is free of the entropic blur.
+
+    Args:
+        smoothing: The weight of the penalty `smoothing * epsilon * KL(mu | uniform)`, a Python number. At 0
+            this is the published algorithm. On real images that drifts towards a speckled limit, so stop
+            it early with `tol=0, max_steps=100`. It is differentiated by unrolling.
+        accelerate: Whether to use Anderson acceleration and annealing. They do not change the solution.
+    """
+
+    smoothing: float = eqx.field(static=True)
+    accelerate: bool = eqx.field(static=True)
+
+    def __init__(self, *, smoothing: float = 0.01, accelerate: bool = True):
+        if not isinstance(smoothing, numbers.Real) or not 0 <= smoothing < math.inf:
+            raise ValueError(f"`smoothing` must be a Python number, zero or positive; got {smoothing!r}.")
+        self.smoothing = float(smoothing)
+        self.accelerate = check_flag("accelerate", accelerate)
+
+    def _ill_posed(self) -> str | None:
+        return None if self.smoothing else "smoothing > 0"
+
+    def _equation(self, problem: Problem, source: Geometry) -> tuple[Barycentric, Faults]:
+        support = source._self_geometries()[0]
+        uniform = support._measure(None, 0, problem.epsilon.dtype)
+        equation = _Debiased(
+            problem=problem,
+            damping=jnp.full_like(problem.epsilon, DAMPING if self.smoothing else 1),
+            support=support._prepare(uniform, uniform),
+            smoothing=self.smoothing,
+            sides=1 if support._symmetric else 2,
+        )
+        return equation, Faults()
+
+
+class _Debiased(Barycentric):
+    support: Geometry
+    smoothing: float = eqx.field(static=True)
+    sides: int = eqx.field(static=True)
+
+    def own_start(self) -> Own:
+        return jnp.zeros((self.sides, self.support.shape[0]), self.epsilon.dtype)
+
+    def own_geometry(self) -> Geometry:
+        return self.support
+
+    def first_potentials(self) -> Array:
+        # The paper starts from scalings of 1 on the barycenter's side.
+        ones = jnp.zeros((len(self.problem.weights), self.support.shape[0]), self.epsilon.dtype)
+        return -finite_or_zero(self.exact().cross.T(ones)[0])
+
+    def _residual(self, mixed: Support, log_d: Own, sums: Sums) -> tuple[Own, Support, Own, Array]:
+        """log d scaled so that d K d has mass 1, log mu, log(mu / d K d), and where that is sure."""
+        if self.sides == 1:
+            log_Kd, sure = sums(log_d)
+        else:
+            log_Kd, sure = (jnp.concatenate(x) for x in zip(sums(log_d[1:]), sums.T(log_d[:1]), strict=True))
+        log_masses = jax.nn.log_softmax((log_d.mean(0) + mixed) / (1 + self.smoothing))
+        log_total = jax.nn.logsumexp(log_d[0] + log_Kd[0])
+        residual = jnp.maximum(log_masses - log_d - log_Kd + log_total, -1e4)
+        if self.sides == 2:  # the two scalings trade a constant
+            means = dot(log_d, jnp.exp(log_masses))
+            log_d = log_d - (means - means.mean())[:, None]
+        return log_d - log_total / 2, log_masses, residual, sure.all(0)
+
+    def outer(self, mixed: Support, own: Own, sums: Sums | None, refine: bool) -> Outer:
+        assert sums is not None
+        # The paper's half step suits any cost. For a symmetric one, the residual's Jacobian has its
+        # spectrum in [smoothing, 1], and full steps with momentum are several times faster.
+        bold = jnp.asarray(self.smoothing > 0 and (self.sides == 1 or self.support._looks_symmetric()))
+        rate, momentum = (jnp.where(bold, *pair).astype(mixed.dtype) for pair in ((1, 0.5), (MOMENTUM, 0)))
+
+        def move(log_d: Own, velocity: Own) -> Own:
+            # The floor lets a region that was empty fill again in a few steps.
+            return (
+                jnp.maximum(log_d + velocity, 0.5 * math.log(tiny(mixed)))
+                if self.smoothing
+                else log_d + velocity
+            )
+
+        def repeat(carry: tuple[Own, Own, Any], _: None) -> tuple[tuple[Own, Own, Any], None]:
+            log_d, _, residual, _ = seen = self._residual(mixed, carry[0], sums)  # type: ignore[assignment]
+            velocity = rate * residual + momentum * jnp.clip(carry[1], -1, 1)
+            return (move(log_d, velocity), velocity, seen), None
+
+        start = (own, jnp.zeros_like(own), (own, mixed, own, jnp.ones(mixed.shape, bool)))
+        own, log_masses, residual, sure = lax.scan(
+            repeat, start, length=REPEATS if refine and self.smoothing else 1
+        )[0][2]
+        mu, logs = jnp.exp(log_masses), finite_or_zero(log_masses)
+        # V(mu, mu) / 2 = epsilon <mu, log d - log mu>.
+        penalty = dot(mu, logs - own.mean(0)) + self.smoothing * (dot(mu, logs) + math.log(len(mu)))
+        return Outer(
+            log_masses=log_masses,
+            penalty=penalty,
+            used=own,
+            updated=move(own, rate * residual),
+            error=self.magnification() * dot(jnp.abs(residual), mu).max(),
+            doubt=jnp.where(sure, 0, mu).sum(),
+        )
+
+    def magnification(self) -> float | Scalar:
+        """A residual r can leave mu as far as r / smoothing from its limit. The error is a tenth of that."""
+        return max(1.0, 0.1 / self.smoothing) if self.smoothing else 1.0

@@ -1,0 +1,138 @@
+"""The doubly entropic barycenter by damped Sinkhorn steps (Chizat and Vaskevicius, 2023), and its limits.
+
+mu = argmin sum_k w_k V(mu, nu_k) + tau KL(mu | reference)       mu ~ reference exp(-sum_k w_k f_k / tau)
+"""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Scalar
+
+from ot_jax._arrays import as_array, as_scalar, check_flag, dot, finite_or_zero, is_traced, log_weights
+from ot_jax._faults import Faults, fault, positive_fault, weight_faults
+from ot_jax.geometry import Geometry
+from ot_jax.solvers.barycenters.equation import Barycentric, Method, Outer, Own, Support
+from ot_jax.solvers.barycenters.inputs import Problem
+from ot_jax.solvers.barycenters.sums import Sums
+
+
+class IBP(Method):
+    """The blurred barycenter of iterative Bregman projections: `DoublyEntropic` with `tau = epsilon`.
+
+    Args:
+        accelerate: Whether to use Anderson acceleration and annealing. They do not change the solution.
+    """
+
+    accelerate: bool = eqx.field(static=True)
+
+    def __init__(self, *, accelerate: bool = True):
+        self.accelerate = check_flag("accelerate", accelerate)
+
+    def _equation(self, problem: Problem, source: Geometry) -> tuple[Barycentric, Faults]:
+        return DoublyEntropic(tau=problem.epsilon)._equation(problem, source)
+
+
+class DoublyEntropic(Method):
+    """The minimiser of `sum_k w_k V(mu, nu_k) + tau KL(mu | reference)`.
+
+    Args:
+        tau: The outer regularisation, in the cost's units. None means `epsilon / 2`, which cancels the
+            blur of the squared cost to second order. The number 0 gives the shrunken barycenter of V
+            alone, by a sequence of IBP problems. That one is sparse, and is differentiated by unrolling.
+        reference: Weights on the barycenter's support, of any mass. Uniform by default.
+        damping: The share of each Sinkhorn step to take. The default, `min(1, tau / epsilon)`, always
+            converges. Plain undamped steps diverge for `tau < epsilon / 2`.
+        accelerate: Whether to use Anderson acceleration and annealing. They do not change the solution.
+    """
+
+    tau: Scalar | None
+    reference: Array | None
+    damping: Scalar | None
+    accelerate: bool = eqx.field(static=True)
+    _unpenalised: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        tau: ArrayLike | None = None,
+        reference: ArrayLike | None = None,
+        damping: ArrayLike | None = None,
+        accelerate: bool = True,
+    ):
+        self.tau = None if tau is None else as_scalar("tau", tau, None)
+        self.reference = None if reference is None else as_array("reference", reference)
+        self.damping = None if damping is None else as_scalar("damping", damping, None)
+        self._unpenalised = tau is not None and not is_traced(tau) and float(tau) == 0  # type: ignore[arg-type]
+        self.accelerate = check_flag("accelerate", accelerate)
+
+    def _ill_posed(self) -> str | None:
+        return "tau > 0" if self._unpenalised else None
+
+    def _equation(self, problem: Problem, source: Geometry) -> tuple[Barycentric, Faults]:
+        epsilon = problem.epsilon
+        reference = source._measure(source._weights("reference", self.reference, 0), 0, epsilon.dtype)
+        faults = weight_faults("reference", reference)
+        reference = reference / reference.sum()
+        tau = (
+            epsilon
+            if self._unpenalised
+            else epsilon / 2
+            if self.tau is None
+            else self.tau.astype(epsilon.dtype)
+        )
+        damping = (
+            jnp.minimum(1, tau / epsilon) if self.damping is None else self.damping.astype(epsilon.dtype)
+        )
+        faults |= positive_fault("tau", tau, "For no outer penalty, pass the Python number 0.")
+        faults |= fault(~((damping > 0) & (damping <= 1)), "`damping` must be in (0, 1].")
+        if self._unpenalised:
+            return _Majorised(problem=problem, damping=damping, reference=reference), faults
+        return _Penalised(problem=problem, damping=damping, reference=reference, ratio=tau / epsilon), faults
+
+
+def _tilted(reference: Support, exponent: Support) -> tuple[Support, Scalar]:
+    """The log of the measure proportional to reference exp(exponent), and its KL from the reference."""
+    logits = log_weights(reference) + exponent
+    log_total = jax.nn.logsumexp(logits)
+    return logits - log_total, dot(jnp.exp(logits - log_total), finite_or_zero(exponent)) - log_total
+
+
+class _Penalised(Barycentric):
+    """The value is the concave dual objective."""
+
+    reference: Support
+    ratio: Scalar  # tau / epsilon
+
+    ascends: ClassVar[bool] = True
+
+    def outer(self, mixed: Support, own: Own, sums: Sums | None, refine: bool) -> Outer:
+        exponent = jnp.where(mixed == -jnp.inf, -jnp.inf, finite_or_zero(mixed) / self.ratio)
+        log_masses, divergence = _tilted(self.reference, exponent)
+        return Outer(log_masses, self.ratio * divergence, own, own)
+
+
+class _Majorised(Barycentric):
+    """tau = 0, as in Appendix F.1 of Janati et al. (2020).
+
+    Adding epsilon KL(mu | previous mu) majorises the objective, and gives an IBP problem. Its unknown is
+    the logarithm of the previous mu over the reference.
+    """
+
+    reference: Support
+
+    def own_start(self) -> Own:
+        return jnp.zeros_like(self.reference)[None]
+
+    def outer(self, mixed: Support, own: Own, sums: Sums | None, refine: bool) -> Outer:
+        log_masses, _ = _tilted(self.reference, own[0] + mixed)
+        previous, _ = _tilted(self.reference, own[0])
+        change = jnp.abs(jnp.exp(log_masses) - jnp.exp(previous)).sum()
+        updated = finite_or_zero(log_masses) - finite_or_zero(log_weights(self.reference))
+        return Outer(log_masses, jnp.zeros_like(change), own, updated[None], change)
+
+    def schedule(self, own: Own, outer: Outer, marginal_error: Scalar) -> Own:
+        # An inner problem is solved once its error is small beside the outer change.
+        return jnp.where(marginal_error <= outer.error / 2, outer.updated, own)

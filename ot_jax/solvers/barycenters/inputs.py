@@ -1,0 +1,108 @@
+"""A barycenter's arguments, checked."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Scalar
+
+from ot_jax._arrays import as_array, as_scalar, working_dtype
+from ot_jax._faults import Faults, fault, scalar_faults, weight_faults
+from ot_jax.geometry.base import Geometry, check_geometry
+
+
+class Problem(eqx.Module):
+    """Measures and weights of mass 1. With `stacked`, the geometry has a leading axis over the measures."""
+
+    geometry: Geometry
+    measures: Float[Array, "K m"]
+    weights: Float[Array, " K"]
+    epsilon: Scalar
+    tol: Scalar
+    stacked: bool = eqx.field(static=True)
+
+
+def as_measures(name: str, geometry: Geometry, measures: Any, side: int) -> Array:
+    """Check a stack of measures on one side of a geometry."""
+    array, shape = as_array(name, measures), geometry.weight_shapes[side]
+    if array.shape[1:] not in (shape, (geometry.shape[side],)) or not len(array):
+        raise ValueError(
+            f"`{name}` must have shape (count, {', '.join(map(str, shape))}), got {array.shape}. "
+            "Stack the measures along a first axis."
+        )
+    return array
+
+
+class Inputs(eqx.Module):
+    """One geometry with a stack of measures, or a geometry and a measure for each input."""
+
+    geometries: tuple[Geometry, ...]
+    measures: Array | tuple[Array, ...]
+    weights: Array | None
+    epsilon: Scalar
+    tol: Scalar
+    name: str = eqx.field(static=True)
+
+    def __init__(
+        self, geometry: Any, measures: Any, weights: Any, epsilon: Any, tol: Any, name: str = "measures"
+    ):
+        self.geometries, self.name = tuple(geometry) if isinstance(geometry, Sequence) else (geometry,), name
+        for each in self.geometries or (None,):
+            check_geometry(each)
+        if isinstance(geometry, Sequence):
+            if not hasattr(measures, "__len__") or len(measures) != len(geometry):
+                raise ValueError(
+                    f"`{name}` must hold one measure for each of the {len(geometry)} geometries."
+                )
+            if len({(type(each), each.shape[0]) for each in geometry}) > 1:
+                raise ValueError("The entries of `geometry` must be of one kind, and share their first side.")
+            self.measures = tuple(
+                each._weights(name, w, 1) for each, w in zip(geometry, measures, strict=True)
+            )
+        else:
+            self.measures = as_measures(name, geometry, measures, 1)
+        self.weights = None if weights is None else as_array("weights", weights)
+        if self.weights is not None and self.weights.shape != (len(self.measures),):
+            raise ValueError(
+                f"`weights` must have shape ({len(self.measures)},), one for each measure; got {self.weights.shape}. "
+                "Use jax.vmap for a batch."
+            )
+        dtype = working_dtype(self.geometries, self.measures, self.weights)
+        self.epsilon, self.tol = as_scalar("epsilon", epsilon, dtype), as_scalar("tol", tol, dtype)
+
+    def problem(self) -> tuple[Problem, Faults]:
+        dtype, count = self.epsilon.dtype, len(self.measures)
+        stacked = isinstance(self.measures, tuple)
+        if isinstance(self.measures, tuple):
+            m = max(each.shape[1] for each in self.geometries)
+            padded = [each._padded(m) for each in self.geometries]
+            if len({jax.tree.structure(each) for each in padded}) > 1:
+                raise ValueError("The entries of `geometry` must share their `cost` and `backend`.")
+            geometry = jax.tree.map(lambda *x: jnp.stack(x), *padded)
+            flat = (
+                each._measure(w, 1, dtype) for each, w in zip(self.geometries, self.measures, strict=True)
+            )
+            measures = jnp.stack([jnp.pad(w, (0, m - len(w))) for w in flat])
+            faults = jax.tree.map(jnp.any, jax.vmap(lambda each: each._faults())(geometry))
+            if hasattr(geometry, "x"):
+                moved = (geometry.x != geometry.x[0]).any()
+                faults |= fault(
+                    moved, "The entries of `geometry` must have the same points `x` as first side."
+                )
+        else:
+            geometry, measures = self.geometries[0], self.measures.astype(dtype).reshape(count, -1)
+            faults = geometry._faults()
+        measures = jax.lax.optimization_barrier(measures)  # or XLA spends seconds folding constant images
+        weights = jnp.ones(count, dtype) if self.weights is None else self.weights.astype(dtype)
+        faults |= weight_faults(self.name, measures) | weight_faults("weights", weights)
+        faults |= scalar_faults(self.epsilon, self.tol)
+        measures = measures / measures.sum(1, keepdims=True)
+        # The barycenter will lie near the measures, so they alone decide the centre.
+        nowhere = jnp.zeros(geometry.shape[0], dtype)
+        if stacked:
+            geometry = jax.vmap(lambda each, w: each._prepare(nowhere, w))(geometry, measures)
+        else:
+            geometry = geometry._prepare(nowhere, measures.mean(0))
+        return Problem(geometry, measures, weights / weights.sum(), self.epsilon, self.tol, stacked), faults

@@ -1,0 +1,60 @@
+"""The kernel applied to all K measures, in the log domain: exactly, or fast where that is sure."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Scalar
+
+from ot_jax._arrays import replace
+from ot_jax.geometry import Geometry
+from ot_jax.geometry.gibbs import Estimate, Gibbs
+
+
+class Sums(eqx.Module):
+    """h -> log sum_j weights_j exp(h_j - C_ij / epsilon), for each row of h. It is exact without `gibbs`."""
+
+    geometry: Geometry
+    epsilon: Scalar
+    stacked: bool = eqx.field(static=True, default=False)
+    gibbs: Gibbs | None = None
+
+    def fast(self, wide: bool) -> Self:
+        def build(geometry: Any) -> Gibbs:
+            return geometry._resident()._gibbs(self.epsilon, wide)
+
+        return replace(self, gibbs=(jax.vmap(build) if self.stacked else build)(self.geometry))
+
+    def exact(self) -> Self:
+        return replace(self, gibbs=None)
+
+    @property
+    def T(self) -> Self:
+        return replace(self, geometry=self.geometry.T, gibbs=None if self.gibbs is None else self.gibbs.T)
+
+    def __call__(self, h: Array, weights: Array | None = None, logs: Array | None = None) -> Estimate:
+        """Give the weights, to differentiate in them, or else their logarithms."""
+        if logs is not None:
+            h, weights = h + logs, None
+        if self.gibbs is None:
+            sums = self.each(
+                lambda geometry, h, w: geometry._softmin(self.epsilon * h, w, self.epsilon), h, weights
+            )
+            # Dividing an infinity would spoil the derivative in epsilon.
+            empty = sums == jnp.inf
+            return jnp.where(empty, -jnp.inf, -jnp.where(empty, 0, sums) / self.epsilon), jnp.ones(
+                sums.shape, bool
+            )
+        if self.stacked:
+            sums, sure = jax.vmap(lambda gibbs, h: gibbs.log_sums(h[None]))(self.gibbs, h)
+            return sums[:, 0], sure[:, 0]
+        return self.gibbs.log_sums(h)
+
+    def each(self, fn: Callable[..., Array], *arrays: Array | None) -> Array:
+        """`fn(geometry, *rows)` for one measure after another."""
+        if self.stacked:
+            return lax.map(lambda inputs: fn(*inputs), (self.geometry, *arrays))
+        return lax.map(lambda rows: fn(self.geometry, *rows), arrays)

@@ -1,0 +1,96 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference
+from cases import assert_close, cast, digits
+
+import ot_jax as otx
+
+exhaustive = pytest.mark.exhaustive
+
+
+def along(p, name, direction, t):
+    return p | {name: p[name] + t * direction}
+
+
+@pytest.mark.parametrize(
+    ("method", "dtype"),
+    [
+        (otx.Debiased(), np.float32),
+        pytest.param(otx.Debiased(), np.float64, marks=exhaustive),
+        pytest.param(otx.IBP(), np.float32, marks=exhaustive),
+    ],
+    indirect=["dtype"],
+)
+def test_gradients_on_real_digits(method, dtype, rng):
+    images = np.float64(digits()[[1500, 1501, 1502]]).reshape(3, 14, 2, 14, 2).mean((2, 4))
+    p, probe = (
+        {"measures": images, "weights": np.array([0.2, 0.3, 0.5]), "epsilon": np.array(0.03)},
+        rng.normal(size=196),
+    )
+    tol, accuracy = (1e-4, 1e-2) if dtype == np.float32 else (1e-10, 1e-4)
+
+    def ours(p):
+        return otx.barycenter(otx.Grid((14, 14)), **p, method=method, tol=tol).masses.ravel() @ probe
+
+    def theirs(p):
+        C, e = reference.grid_cost((14, 14)), p["epsilon"]
+        if isinstance(method, otx.IBP):
+            return reference.doubly_entropic(C, p["measures"], p["weights"], epsilon=e, tau=e) @ probe
+        return reference.debiased(C, p["measures"], p["weights"], epsilon=e, smoothing=0.01) @ probe
+
+    gradient, value = jax.jit(jax.grad(ours))(cast(p, dtype)), theirs(p)
+    for name, x in p.items():
+        # One-sided, so that the black pixels take part.
+        d = rng.random(x.shape) * x.mean()
+        expected = (4 * theirs(along(p, name, d, 1e-5)) - theirs(along(p, name, d, 2e-5)) - 3 * value) / 2e-5
+        assert_close((gradient[name] * d).sum(), expected, accuracy)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, pytest.param(jax.jacrev, marks=exhaustive)])
+def test_derivatives_in_points_tau_and_reference(mode, x64, rng):
+    p = {"x": rng.random((8, 2)), "y": rng.random((6, 2)), "tau": np.array(0.02), "prior": rng.random(8)}
+    measures, weights = rng.random((2, 6)), [0.3, 0.7]
+
+    def ours(p):
+        method = otx.DoublyEntropic(tau=p["tau"], reference=p["prior"])
+        return otx.barycenter(
+            otx.PointCloud(p["x"], p["y"]), measures, weights, epsilon=0.1, method=method, tol=1e-11
+        ).masses
+
+    def theirs(p):
+        C = reference.power_cost(p["x"], p["y"])
+        return reference.doubly_entropic(C, measures, weights, epsilon=0.1, tau=p["tau"], prior=p["prior"])
+
+    jacobian = jax.jit(mode(ours))(cast(p, float))
+    for name, x in p.items():
+        d = rng.normal(size=x.shape) * x.mean()
+        expected = reference.slope(lambda t, name=name, d=d: theirs(along(p, name, d, t)))
+        assert_close(np.tensordot(jacobian[name], d, d.ndim), expected, 1e-6)
+
+
+@exhaustive
+@pytest.mark.parametrize(
+    "options",
+    [{"tol": 1e-11}, {"method": otx.Debiased(smoothing=0), "tol": 0, "max_steps": 12}],
+    ids=["implicit", "unrolled"],
+)
+def test_first_and_second_derivative_in_the_support(options, x64, rng):
+    x, d, measures, probe = (
+        rng.random((7, 2)),
+        rng.normal(size=(7, 2)),
+        rng.random((2, 7)),
+        rng.normal(size=7),
+    )
+
+    @jax.jit
+    def line(t):
+        solution = otx.barycenter(
+            otx.PointCloud(x + t * d), measures, jnp.array([1 + t, 2]), epsilon=0.1, **options
+        )
+        return solution.masses @ probe + solution.value + probe @ solution.plans[0].apply(probe)
+
+    first, second = jax.jit(lambda t: jax.jvp(jax.grad(line), (t,), (1.0,)))(0.0)
+    assert_close(first, reference.slope(line), 1e-6)
+    assert_close(second, reference.slope(lambda s: reference.slope(lambda t: line(s + t), 1e-3), 1e-3), 1e-4)
