@@ -1,4 +1,4 @@
-"""Barycenters of ten nested ellipses by every method, after Figure 6 of Janati, Cuturi and Gramfort (2020)."""
+"""Barycenters of ten nested ellipses by every method, after Janati, Cuturi and Gramfort (2020)."""
 
 import argparse
 from pathlib import Path

@@ -39,7 +39,8 @@ def main():
                 RandomForestClassifier(random_state=0), weights, labels[targets], cv=10
             ).mean()
             print(
-                f"dictionary {seed}, {name}: accuracy {accuracy:.3f}, {seconds:.0f} s, {fit.converged.sum()} of 450 converged",
+                f"dictionary {seed}, {name}: accuracy {accuracy:.3f}, {seconds:.0f} s, "
+                f"{fit.converged.sum()} of 450 converged",
                 flush=True,
             )
             rows.append(

@@ -1,4 +1,4 @@
-"""Why the debiased barycenter is smoothed: on real images the published iteration drifts to a speckled limit."""
+"""Why the debiased barycenter is smoothed: on real images the published iteration drifts."""
 
 import argparse
 from pathlib import Path

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Scalar
 
 from ot_jax._arrays import dot, peak, tiny
 from ot_jax._batching import batch_max
-from ot_jax.geometry.blocks import block_height, map_blocks, recomputed
+from ot_jax.geometry.blocks import block_height, map_blocks
 from ot_jax.geometry.costs import absolute_power
 from ot_jax.geometry.elementary import capped_exp, positive_log
 
@@ -45,23 +45,21 @@ def maximum(h: Lines, rate: Scalar, p: float) -> Lines:
 def log_sum(h: Lines, rate: Scalar, p: float) -> Lines:
     """log sum_j exp(h_j - rate |i - j|^p), by the fastest method that is accurate for this input."""
     if len(h) > LONGEST_PRODUCT:
-        return _by_terms(h, rate, p)
+        return by_terms(h, rate, p)
     top = peak(h, 0)
     total = dot(jnp.exp(-rate * unit_costs(_indices(h), len(h), p)), capped_exp(h - top, 1))
     # Underflow has cost each term at most `tiny`. Derivatives divide by the sum, so ask for a margin.
     low = lax.stop_gradient(total) < tiny(h) ** 0.4
     inexact = batch_max((low & (h > -jnp.inf).any(0)).any())
     product = top + _log(jnp.where(low, 0, total))
-    return lax.cond(
-        inexact, lambda: recomputed(lambda h, rate: _exactly(h, rate, p))(h, rate), lambda: product
-    )
+    return lax.cond(inexact, lambda: _exactly(h, rate, p), lambda: product)
 
 
 def _exactly(h: Lines, rate: Scalar, p: float) -> Lines:
     """By the widest tiles whose kernel stays in range, or else term by term."""
     widths = [-(-len(h) // tiles) for tiles in TILE_COUNTS if p == 2 and len(h) >= 4 * tiles]
     methods = [functools.partial(_by_tiles, width=width) for width in widths] + [
-        functools.partial(_by_terms, p=p)
+        functools.partial(by_terms, p=p)
     ]
     too_wide = sum((rate * (width - 1) ** 2 > -0.4 * math.log(tiny(h))).astype(jnp.int32) for width in widths)
     return lax.switch(batch_max(jnp.asarray(too_wide)), methods, h, rate)
@@ -94,7 +92,9 @@ def _by_tiles(h: Lines, rate: Scalar, width: int) -> Lines:
     return map_blocks(block, lines, block_height(len(lines), 64 * tiles * side, len(lines))).T[:side]
 
 
-def _by_terms(h: Lines, rate: Scalar, p: float) -> Lines:
+def by_terms(h: Lines, rate: Scalar, p: float) -> Lines:
+    """`log_sum` with no short cut."""
+
     def block(rows: Array) -> Array:
         terms = h - rate * unit_costs(rows, len(h), p)[:, :, None]
         top = peak(terms, 1)

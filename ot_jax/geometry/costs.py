@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from ot_jax._arrays import dot, is_traced, replace
+from ot_jax._arrays import dot, replace
 from ot_jax._batching import fold
+from ot_jax._callables import ScalarFunction
 
 Points = Float[Array, "count d"]
 Blocks = tuple[PyTree, Callable[[PyTree], Array]]
@@ -122,17 +123,13 @@ class Power(Cost):
 
 
 class Custom(Cost):
-    """A user's function of two points, with its arrays as leaves."""
+    """A user's function of two points."""
 
-    parameters: PyTree
-    rest: Any = eqx.field(static=True)
+    function: ScalarFunction
     flipped: bool = eqx.field(static=True, default=False)
 
     def pair(self, x: Array, y: Array) -> Array:
-        function = eqx.combine(self.parameters, self.rest.value)
-        with jax.default_matmul_precision("highest"):
-            value = function(y, x) if self.flipped else function(x, y)
-        return jnp.asarray(value).reshape(()).astype(x.dtype)
+        return self.function(y, x) if self.flipped else self.function(x, y)
 
     def blocks(self, x: Points, y: Points, centre: Array | None) -> Blocks:
         return x, lambda x: jax.vmap(jax.vmap(self.pair, (None, 0)), (0, None))(x, y)
@@ -159,30 +156,6 @@ class Custom(Cost):
         return False
 
 
-class _Static:
-    """The non-array part of a callable, hashable even when the callable is not."""
-
-    def __init__(self, value: Any):
-        self.value = value
-        self.key = jax.tree.flatten(value)
-
-    def __hash__(self) -> int:
-        return hash(self.key[1])
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Static) and self.key == other.key
-
-
-class _Closure(eqx.Module):
-    """A function whose captured arrays are leaves, so that derivatives reach them."""
-
-    converted: Callable[[Array, Array], Array]
-    dtype: Any = eqx.field(static=True)
-
-    def __call__(self, x: Array, y: Array) -> Array:
-        return self.converted(x.astype(self.dtype), y.astype(self.dtype))
-
-
 def make_cost(cost: Any, x: Array, y: Array, dtype: Any) -> Cost:
     """Read the `cost` argument of a point cloud."""
     named = {"sqeuclidean": Squared(), "euclidean": Euclidean(), "l1": Power(1.0), "cosine": Cosine()}
@@ -190,7 +163,8 @@ def make_cost(cost: Any, x: Array, y: Array, dtype: Any) -> Cost:
     if isinstance(cost, Cost):
         return cost
     if callable(cost):
-        return _custom_cost(cost, *(jax.ShapeDtypeStruct(z.shape[1:], dtype) for z in (x, y)))
+        points = (jax.ShapeDtypeStruct(z.shape[1:], dtype) for z in (x, y))
+        return Custom(ScalarFunction(cost, "cost", "c(x_i, y_j)", *points))
     if x.shape[1] != y.shape[1]:
         raise ValueError(
             f"`x` has {x.shape[1]} coordinates a point and `y` has {y.shape[1]}. "
@@ -212,27 +186,6 @@ def check_exponent(name: str, p: Any) -> float:
     if not 1 <= float(p) < math.inf:
         raise ValueError(f"`{name}` must be a finite exponent of at least 1, got {p}.")
     return float(p)
-
-
-def _custom_cost(function: Callable[..., Any], x: jax.ShapeDtypeStruct, y: jax.ShapeDtypeStruct) -> Custom:
-    parameters, rest = eqx.partition(function, eqx.is_array)
-    try:
-        traced, out = jax.make_jaxpr(lambda p, x, y: eqx.combine(p, rest)(x, y), return_shape=True)(
-            parameters, x, y
-        )
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"`cost` failed on two points of shapes {x.shape} and {y.shape}. "
-            f"Write it with jax.numpy as c(x_i, y_j). The error was: {error}"
-        ) from error
-    if getattr(out, "shape", None) not in ((), (1,)):
-        raise ValueError(
-            f"`cost` must return one number for two points, got {out}. Sum over the coordinates."
-        )
-    if any(map(is_traced, traced.consts)):
-        converted = eqx.filter_closure_convert(lambda x, y: function(x, y), x, y)
-        parameters, rest = eqx.partition(_Closure(converted, x.dtype), eqx.is_array)
-    return Custom(jax.tree.map(jnp.asarray, parameters), _Static(rest))
 
 
 def absolute_power(z: Array, p: float) -> Array:

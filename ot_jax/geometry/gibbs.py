@@ -132,7 +132,7 @@ class GridGibbs(Gibbs):
 
     def _absorbed(self, h: Array, costs: list[Array]) -> Estimate:
         boost, count = self._boost(h), len(h)
-        share, kernels, shift = boost / len(costs), [], -2 * boost
+        share, kernels, shift = boost / len(costs), [], jnp.asarray(-2 * boost, h.dtype)
         for k, cost in enumerate(costs, 1):
             part = lax.stop_gradient(h).max(
                 [other for other in range(1, h.ndim) if other != k], keepdims=True
@@ -145,4 +145,4 @@ class GridGibbs(Gibbs):
         total = capped_exp(h + boost, boost + 1)
         for kernel in kernels:
             total = jnp.einsum("kj...,kji->k...i", total, kernel, precision="highest")
-        return self._finish(total, jnp.asarray(shift))
+        return self._finish(total, shift)

@@ -20,7 +20,7 @@ from ot_jax.geometry.base import Columns, Geometry, Kernel, Rows
 from ot_jax.geometry.blocks import block_height, map_blocks
 from ot_jax.geometry.costs import check_exponent
 from ot_jax.geometry.elementary import capped_exp
-from ot_jax.geometry.gibbs import Gibbs, GridGibbs
+from ot_jax.geometry.gibbs import SMALL_SIDE, Gibbs, GridGibbs
 from ot_jax.geometry.point_cloud import PointCloud
 
 
@@ -110,9 +110,11 @@ class Grid(Geometry):
             h = reduce(h.reshape(side, -1), scale * step**self.p, self.p).T
         return h.ravel()
 
-    def _log_sum(self, h: Array, scale: Scalar) -> Array:
+    def _log_sum(self, h: Array, scale: Scalar, repeated: bool = False) -> Array:
         """log sum_j exp(h_j - scale C_ij)."""
-        return self._along_axes(axis.log_sum, h, scale)
+        # On a small grid the short cuts repay their compilation only in a loop.
+        plain = max(self.sides) <= SMALL_SIDE and not repeated
+        return self._along_axes(axis.by_terms if plain else axis.log_sum, h, scale)
 
     def _softmin(self, g: Columns, b: Columns | None, epsilon: Scalar) -> Rows:
         if b is None:
@@ -232,5 +234,5 @@ class GridKernel(Kernel):
     stranded: Array
 
     def sweep(self, x: Columns) -> tuple[Rows, Columns]:
-        p = -self.grid._log_sum(self.anchor + self.log_b + x, 1 / self.epsilon)
-        return p, -self.grid._log_sum(p + self.log_a, 1 / self.epsilon) - self.anchor
+        p = -self.grid._log_sum(self.anchor + self.log_b + x, 1 / self.epsilon, repeated=True)
+        return p, -self.grid._log_sum(p + self.log_a, 1 / self.epsilon, repeated=True) - self.anchor

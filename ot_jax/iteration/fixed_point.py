@@ -39,8 +39,6 @@ class Evaluation(NamedTuple):
 class FixedPoint(eqx.Module):
     """A map on potentials anchor + epsilon * offset."""
 
-    epsilon: eqx.AbstractVar[Scalar]
-
     @abc.abstractmethod
     def prepare(self, anchor: Vector, epsilon: Scalar) -> Any:
         """The workspace for potentials near `anchor`."""
@@ -83,6 +81,7 @@ class Accelerated(Solver[State]):
     """Solves a `FixedPoint`. `depth` is Anderson's memory, and `top` the first level of annealing."""
 
     problem: FixedPoint
+    epsilon: Scalar
     tol: Scalar
     top: Int[Array, ""]
     depth: int = eqx.field(static=True)
@@ -162,7 +161,7 @@ class Accelerated(Solver[State]):
         )
 
     def _epsilon(self, state: State) -> Scalar:
-        return self.problem.epsilon * RATIO ** state.level.astype(self.tol.dtype)
+        return self.epsilon * RATIO ** state.level.astype(self.tol.dtype)
 
     def _affordable(self, level: Array, count: Array) -> Array:
         """Hurry the annealing when steps are short, so that a run always ends at the final epsilon."""

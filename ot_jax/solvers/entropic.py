@@ -168,7 +168,7 @@ def _iterate(
         top = Accelerated.levels(geometry._spread(a, b, jnp.asarray(limit, epsilon.dtype)), epsilon)
     iteration = Iteration(geometry=geometry, a=a, b=b, epsilon=epsilon, ceiling=ceiling, mirrored=mirrored)
     solver = Accelerated(
-        iteration, tol, jnp.where(symmetric, 0, top), options.method.anderson, options.loop.max_steps
+        iteration, epsilon, tol, jnp.where(symmetric, 0, top), options.method.anderson, options.loop.max_steps
     )
     run = options.loop.run(
         solver, solver.init(start, (jnp.zeros_like(a), start), warm=warm | mirrored, skip=invalid)

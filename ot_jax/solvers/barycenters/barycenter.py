@@ -156,7 +156,7 @@ def _iterate(
         limit = 30 * epsilon / round_off(epsilon) ** 0.75
         spread = geometry._spread(jnp.ones(n, nu.dtype), nu[0] if problem.stacked else nu.mean(0), limit)
         top, depth = Accelerated.levels(spread, epsilon), max(2, min(6, ANDERSON_NUMBERS // start.size))
-    solver = Accelerated(equation, problem.tol, top, depth, loop.max_steps)
+    solver = Accelerated(equation, epsilon, problem.tol, top, depth, loop.max_steps)
     run = loop.run(solver, solver.init(epsilon * start, start, warm=warm, skip=invalid))
     return run._replace(state=_read(equation, run.state.result, equation.exact(epsilon)))
 

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
@@ -12,7 +11,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Scalar
 
-from ot_jax._arrays import replace
+from ot_jax._arrays import replace, working_dtype
 from ot_jax._faults import Faults, any_fault, fault, weight_faults
 from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import check_geometry
@@ -73,7 +72,7 @@ def barycentric_coordinates(
         epsilon: The regularisation, in the cost's units.
         method: Which barycenter, as for `barycenter`.
         loss: `"l2"` (squared), `"l1"`, `"kl"` (of the target from the reconstruction), `"sinkhorn"` (the
-            divergence), or a function or module of `(reconstruction, target)` that is least when they are equal.
+            divergence), or a function or module of `(reconstruction, target)`, least when they are equal.
         optimizer: An optax optimiser, Adam by default. It acts on the weights, which are then clipped at
             zero, and its steps shrink when they oscillate. Create it once: a new one compiles again.
         tol: The bound on the share of the loss that other weights could remove, to first order.
@@ -90,7 +89,10 @@ def barycentric_coordinates(
     """
     check_geometry(geometry)
     targets = as_measures("targets", geometry, targets, 0)
-    inputs = Inputs(geometry, atoms, None, epsilon, tol, "atoms")
+    atoms = as_measures("atoms", geometry, atoms, 1)
+    inputs = Inputs(
+        geometry, atoms.astype(working_dtype(geometry, atoms, targets)), None, epsilon, tol, "atoms"
+    )
     choose_adjoint(method, None)
     if (remedy := method._ill_posed()) is not None:
         raise ValueError(f"`method` has a sparse limit, with no gradient by which to fit. Use {remedy}.")
@@ -113,7 +115,7 @@ def barycentric_coordinates(
     return solution
 
 
-@eqx.filter_jit
+@functools.partial(jax.jit, static_argnames="optimizer")
 def _coordinates(
     inputs: Inputs,
     targets: Array,
@@ -133,11 +135,7 @@ def _coordinates(
     targets = (flat / flat.sum(1, keepdims=True)).reshape(-1, *problem.geometry.weight_shapes[0])
     objective = Objective(equation, loss, targets, method.accelerate)
 
-    arrays, rest = eqx.partition(objective, eqx.is_array)
-    fixed = eqx.combine(lax.stop_gradient(arrays), rest)
-    state, steps = _fit_all(
-        fixed, lax.stop_gradient(start), lax.stop_gradient(inputs.tol), bad, optimizer, loop
-    )
+    state, steps = _fit_all(*lax.stop_gradient((objective, start, inputs.tol)), bad, optimizer, loop)
     weights, masses, losses, error, done = state
     bad |= jnp.isnan(error)
     poison = jnp.where(bad, jnp.nan, 1)
@@ -180,7 +178,7 @@ def _fit_all(
         one = replace(objective, equation=objective.at(weights), target=target)
         z, masses = shared or first(weights)
         state, steps, _ = Loop(loop.max_steps).run(
-            *Fit.start(one, z, masses, tol, skip, optimizer, loop.max_steps)
+            *Fit.start(one, z, masses, tol, skip, optimizer, loop.max_steps, start is not None)
         )
         if loop.label is not None:
             bar.show(loop.label, count, index + 1, state.error, unit="target")

@@ -101,7 +101,7 @@ class _Debiased(Barycentric):
         # The paper's half step suits any cost. For a symmetric one, the residual's Jacobian has its
         # spectrum in [smoothing, 1], and full steps with momentum are several times faster.
         bold = jnp.asarray(self.smoothing > 0 and (self.sides == 1 or self.support._looks_symmetric()))
-        rate, momentum = (jnp.where(bold, *pair).astype(mixed.dtype) for pair in ((1, 0.5), (MOMENTUM, 0)))
+        rate, momentum = jnp.where(bold, 1.0, 0.5), jnp.where(bold, MOMENTUM, 0.0)
 
         def move(log_d: Own, velocity: Own) -> Own:
             # The floor lets a region that was empty fill again in a few steps.

@@ -95,7 +95,7 @@ class Barycentric(Equation, FixedPoint):
         return jnp.zeros_like(self.problem.measures)
 
     @property
-    def epsilon(self) -> Scalar:  # type: ignore[override]
+    def epsilon(self) -> Scalar:
         return self.problem.epsilon
 
     def split(self, z: Vector) -> tuple[Float[Array, "K m"], Own]:

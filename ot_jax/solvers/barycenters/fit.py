@@ -41,10 +41,7 @@ class Objective(eqx.Module):
         return replace(self.equation, problem=replace(self.equation.problem, weights=weights))
 
     def of(self, masses: Array) -> Scalar:
-        value = jnp.asarray(self.loss(masses.reshape(self.target.shape), self.target))
-        if value.shape != ():
-            raise ValueError(f"`loss` must return one number, got shape {value.shape}. Sum over the bins.")
-        return value.astype(masses.dtype)
+        return self.loss(masses.reshape(self.target.shape), self.target)
 
     def solved(self, weights: Weights, start: Vector | None) -> tuple[Scalar, tuple[Array, Vector, Scalar]]:
         """The loss of the converged barycenter, with its masses, unknowns and error."""
@@ -89,6 +86,7 @@ class Fit(Solver[State]):
         skip: Array,
         optimiser: Any,
         max_steps: int,
+        warm: bool,
     ) -> tuple["Fit", State]:
         """Start from the barycenter of the equation's own weights."""
         target, weights = objective.target.ravel(), objective.equation.problem.weights
@@ -103,7 +101,7 @@ class Fit(Solver[State]):
         state = State(
             point=weights,
             optimiser=optimiser.init(weights),
-            pace=jnp.ones_like(tol),
+            pace=jnp.full_like(tol, 0.05 if warm else 1),
             move=zero,
             z=z,
             adjoint=jnp.zeros_like(z),
@@ -133,13 +131,13 @@ class Fit(Solver[State]):
             adjoint = state.adjoint
         else:
 
-            def advance(workspace: Workspace) -> tuple[tuple[Array, ...], Step]:
-                def forward(z: Vector, weights: Weights) -> tuple[tuple[Vector, Scalar], Step]:
+            def advance(workspace: Workspace) -> tuple[Any, Step]:
+                def forward(z: Vector, weights: Weights) -> tuple[Any, Step]:
                     step = objective.at(weights).step(z, workspace)
                     return (step.updated, objective.of(jnp.exp(step.log_masses))), step
 
-                (_, loss), pull, step = jax.vjp(forward, state.z, weights, has_aux=True)
-                return (loss, *pull((state.adjoint, jnp.ones_like(loss)))), step
+                out, pull, step = jax.vjp(forward, state.z, weights, has_aux=True)
+                return (out[1], *pull((state.adjoint, jnp.ones_like(out[1])))), step
 
             (loss, adjoint, gradient), step = objective.equation.surely(advance, workspace)
             z, masses, lag = step.updated, jnp.exp(step.log_masses), step.error
@@ -176,7 +174,7 @@ class Fit(Solver[State]):
         updates, optimiser = self.optimiser.update(
             slope, state.optimiser, state.point, value=loss / self.scale, grad=slope, value_fn=value_fn
         )
-        # The gradient lags behind the weights, which can make them oscillate. So slow down after a move uphill.
+        # The gradient lags behind the weights, which can make them oscillate. Slow down after going uphill.
         pace = (
             state.pace
             if exact
@@ -188,7 +186,7 @@ class Fit(Solver[State]):
 
     def _searches_lines(self, state: State) -> bool:
         """Whether the optimiser evaluates the loss itself. It then needs converged barycenters."""
-        calls = []
+        calls: list[None] = []
 
         def value_fn(point: Weights) -> Scalar:
             calls.append(None)
@@ -218,8 +216,7 @@ class Stationary(Equation):
         def gradient(objective: Objective, weights: Weights) -> Weights:
             return jax.grad(objective.solved, has_aux=True)(weights, None)[0]
 
-        arrays, rest = eqx.partition(self.objective, eqx.is_array)
-        fixed, w = eqx.combine(lax.stop_gradient(arrays), rest), lax.stop_gradient(z)
+        fixed, w = lax.stop_gradient((self.objective, z))
         g, along = jax.linearize(lambda weights: gradient(fixed, weights), w)
         identity, w = jnp.eye(len(w), dtype=w.dtype), jnp.maximum(w, 1e-12)
         hessian, slack = lax.map(along, identity), jnp.maximum(g - dot(w, g), 0)

@@ -66,10 +66,12 @@ class Inputs(eqx.Module):
         self.weights = None if weights is None else as_array("weights", weights)
         if self.weights is not None and self.weights.shape != (len(self.measures),):
             raise ValueError(
-                f"`weights` must have shape ({len(self.measures)},), one for each measure; got {self.weights.shape}. "
-                "Use jax.vmap for a batch."
+                f"`weights` must have shape ({len(self.measures)},), one for each measure; "
+                f"got {self.weights.shape}. Use jax.vmap for a batch."
             )
         dtype = working_dtype(self.geometries, self.measures, self.weights)
+        if self.weights is not None:  # so that [0, 1] and [0.5, 0.5] share one compilation
+            self.weights = self.weights.astype(dtype)
         self.epsilon, self.tol = as_scalar("epsilon", epsilon, dtype), as_scalar("tol", tol, dtype)
 
     def problem(self) -> tuple[Problem, Faults]:

@@ -4,11 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.scipy.special import xlogy
 from jaxtyping import Array, Scalar
 
 from ot_jax._arrays import tiny
+from ot_jax._callables import ScalarFunction
 from ot_jax.geometry import Geometry
 from ot_jax.solvers.divergence import sinkhorn_divergence
 
@@ -39,13 +41,14 @@ class _Divergence(eqx.Module):
 
 
 def make_loss(loss: Any, geometry: Geometry, epsilon: Scalar) -> Loss:
+    """Read the `loss` argument, as a pytree of arrays."""
     named = {"l2": _squared, "l1": _absolute, "kl": _kl}
-    if callable(loss):
-        return loss
-    if loss == "sinkhorn":
+    if isinstance(loss, str) and loss == "sinkhorn":
         return _Divergence(geometry._self_geometries()[0], epsilon)
-    if isinstance(loss, str) and loss in named:
-        return named[loss]
-    raise ValueError(
-        f'`loss` must be "l2", "l1", "kl", "sinkhorn" or a function of two measures; got {loss!r}.'
-    )
+    function = named.get(loss) if isinstance(loss, str) else loss
+    if not callable(function):
+        raise ValueError(
+            f'`loss` must be "l2", "l1", "kl", "sinkhorn" or a function of two measures; got {loss!r}.'
+        )
+    measure = jax.ShapeDtypeStruct(geometry.weight_shapes[0], epsilon.dtype)
+    return ScalarFunction(function, "loss", "loss(reconstruction, target)", measure, measure)
