@@ -38,17 +38,23 @@ def pot(method, debiased, images, epsilon, steps):
     solve = (
         ot.bregman.convolutional_barycenter2d_debiased if debiased else ot.bregman.convolutional_barycenter2d
     )
-    return functools.partial(solve, np.float64(images), epsilon, method=method, numItermax=steps, stopThr=0)
+    return functools.partial(
+        solve, np.float64(images), epsilon, method=method, numItermax=steps, stopThr=0, stabThr=1e-300
+    )
 
 
 def ott(lse_mode, debiased, images, epsilon, steps):
+    # Its log mode is wrong on exact zeros, and its kernel mode underflows from the default start.
+    start = None if lse_mode else jnp.zeros((10, images[0].size))
+
     def solve(images):
+        images = images + 1e-12
         problem = FixedBarycenterProblem(
             Grid(grid_size=images.shape[1:], epsilon=epsilon), images.reshape(10, -1)
         )
         options = {"min_iterations": steps, "max_iterations": steps, "inner_iterations": 1}
         return FixedBarycenter(threshold=0, lse_mode=lse_mode, debiased=debiased, **options)(
-            problem
+            problem, start
         ).histogram
 
     return functools.partial(compiled(solve, images).result, images)
@@ -84,7 +90,7 @@ def compare(side, method, epsilons, limit):
     compiling, ours = compiled(value, images, weights, 1.0)
     gradient = compiled(jax.value_and_grad(lambda *p: (value(*p) ** 2).sum(), 1), images, weights, 1.0).result
     with jax.enable_x64(True):
-        solve = jax.jit(functools.partial(masses, method, 4e-4))
+        solve = jax.jit(functools.partial(masses, method, 5e-4))
         limits = [np.asarray(solve(np.float64(images), np.ones(10), epsilon)) for epsilon in epsilons]
     for epsilon, expected in zip(epsilons, limits, strict=True):
 
@@ -102,7 +108,7 @@ def compare(side, method, epsilons, limit):
         valid = [t for t, missed in races if missed is None]
         cells = [t if missed is None else f"({missed:.1g})" for t, missed in races]
         overhead = both / seconds if np.isfinite(slopes).all() else "NaN"
-        ratio = min(valid) / seconds if valid else "no peer"
+        ratio = min(valid) / seconds if valid else f"> {min(limit, max(t for t, _ in races)) / seconds:.2g}"
         row(
             type(method).__name__,
             side,

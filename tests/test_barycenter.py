@@ -212,14 +212,14 @@ def test_float32_at_small_epsilon_is_near_the_float64_limit(method):
 
 
 @pytest.mark.parametrize(
-    "rate", [1e-3, 0.1, 1.0, 30.0], ids=["product", "wide tiles", "narrow tiles", "terms"]
+    "rate", [1e-3, 0.02, 0.4, 30.0], ids=["product", "wide tiles", "narrow tiles", "terms"]
 )
 def test_every_method_of_a_grid_axis_is_exact(rate, rng):
-    h = 300 * rate * np.sin(np.arange(70) / 9)[:, None] * rng.normal(size=5)
+    h = 300 * rate * np.sin(np.arange(100) / 9)[:, None] * rng.normal(size=5)
     h[rng.random(h.shape) < 0.5] = -np.inf
     h[:, 0], h[10:, 1] = -np.inf, -np.inf
     expected = -np.stack(
-        [reference.softmin(rate * reference.grid_cost((70,), 1), line, 1, 1) for line in h.T], axis=1
+        [reference.softmin(rate * reference.grid_cost((100,), 1), line, 1, 1) for line in h.T], axis=1
     )
     actual = jax.jit(axis.log_sum, static_argnums=2)(jnp.asarray(h), jnp.float32(rate), 2)
     np.testing.assert_allclose(actual, expected, rtol=1e-5, atol=1e-3 * rate + 1e-5)

@@ -3,6 +3,7 @@
 import functools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -17,7 +18,8 @@ from ot_jax.geometry.elementary import capped_exp, positive_log
 Lines = Float[Array, "side lines"]
 
 LONGEST_PRODUCT = 1024  # a longer axis does not store its side*side kernel
-TILE_COUNTS = (6, 16)
+TILE_COUNTS = (4, 12, 32)
+NARROWEST_TILE = 8  # below this, term by term is faster
 
 
 def unit_costs(rows: Array, side: int, p: float) -> Array:
@@ -52,12 +54,14 @@ def log_sum(h: Lines, rate: Scalar, p: float) -> Lines:
     low = lax.stop_gradient(total) < tiny(h) ** 0.4
     inexact = batch_max((low & (h > -jnp.inf).any(0)).any())
     product = top + _log(jnp.where(low, 0, total))
-    return lax.cond(inexact, lambda: _exactly(h, rate, p), lambda: product)
+    # Under a derivative, a branch's stored intermediates take memory even when it is not taken.
+    exactly = jax.checkpoint(functools.partial(_exactly, p=p))
+    return lax.cond(inexact, lambda: exactly(h, rate), lambda: product)
 
 
 def _exactly(h: Lines, rate: Scalar, p: float) -> Lines:
     """By the widest tiles whose kernel stays in range, or else term by term."""
-    widths = [-(-len(h) // tiles) for tiles in TILE_COUNTS if p == 2 and len(h) >= 4 * tiles]
+    widths = [-(-len(h) // tiles) for tiles in TILE_COUNTS if p == 2 and len(h) >= NARROWEST_TILE * tiles]
     methods = [functools.partial(_by_tiles, width=width) for width in widths] + [
         functools.partial(by_terms, p=p)
     ]

@@ -1,8 +1,8 @@
 """log sum_j exp(h_j - C_ij / epsilon) for many h at once, by plain products.
 
 A product is many times faster than a log-sum-exp, but its small sums underflow. So each result comes
-with a mask of the entries that are sure. The others are upper bounds, and the caller knows whether
-they carry any mass.
+with its doubt: the share of each sum that stands in for lost terms. The caller knows whether the
+doubtful sums carry any mass.
 """
 
 import abc
@@ -13,9 +13,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, Float, Scalar
 
-from ot_jax._arrays import dot, peak, replace, round_off, tiny
+from ot_jax._arrays import dot, peak, replace, tiny
 from ot_jax.geometry import axis
 from ot_jax.geometry.elementary import capped_exp, positive_log
 
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from ot_jax.geometry.grid import Grid
     from ot_jax.geometry.pairwise import Pairwise
 
-Estimate = tuple[Float[Array, "k n"], Bool[Array, "k n"]]
+Estimate = tuple[Float[Array, "k n"], Float[Array, "k n"]]
 
 SMALL_SIDE = 32
 
@@ -31,7 +31,7 @@ SMALL_SIDE = 32
 class Gibbs(eqx.Module):
     """The kernel exp(-C / epsilon).
 
-    A `wide` one scales both factors up, which extends the sure range by half. It leaves no room for
+    A `wide` one scales both factors up, which extends the range by half. It leaves no room for
     derivatives.
     """
 
@@ -39,7 +39,7 @@ class Gibbs(eqx.Module):
 
     @abc.abstractmethod
     def log_sums(self, h: Float[Array, "k m"]) -> Estimate:
-        """The estimates, and where they are sure."""
+        """The estimates, and their doubts."""
 
     @property
     @abc.abstractmethod
@@ -47,12 +47,12 @@ class Gibbs(eqx.Module):
         """The transposed kernel."""
 
     def _boost(self, like: Array) -> float:
-        return -0.38 * math.log(tiny(like)) if self.wide else 0.0
+        return -0.41 * math.log(tiny(like)) if self.wide else 0.0
 
     def _finish(self, total: Array, shift: Array) -> Estimate:
         # A term is lost when one factor underflows, and few of them come near that bound.
         lost = 8 * tiny(total) * math.exp(self._boost(total))
-        return shift + positive_log(total + lost), total > lost / round_off(total)
+        return shift + positive_log(total + lost), lost / (lax.stop_gradient(total) + lost)
 
 
 class MatrixGibbs(Gibbs):
@@ -112,7 +112,7 @@ class GridGibbs(Gibbs):
     def log_sums(self, h: Array) -> Estimate:
         grid = self.grid
         if max(grid.sides) > axis.LONGEST_PRODUCT:
-            return lax.map(lambda h: grid._log_sum(h, 1 / self.epsilon), h), jnp.ones(h.shape, bool)
+            return lax.map(lambda h: grid._log_sum(h, 1 / self.epsilon), h), jnp.zeros_like(h)
         costs = [
             step**grid.p / self.epsilon * axis.unit_costs(jnp.arange(side, dtype=h.dtype), side, grid.p)
             for side, step in zip(grid.sides, grid.spacing, strict=True)

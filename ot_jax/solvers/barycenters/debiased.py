@@ -83,18 +83,18 @@ class _Debiased(Barycentric):
         return -finite_or_zero(self.exact().cross.T(ones)[0])
 
     def _residual(self, mixed: Support, log_d: Own, sums: Sums) -> tuple[Own, Support, Own, Array]:
-        """log d scaled so that d K d has mass 1, log mu, log(mu / d K d), and where that is sure."""
+        """log d scaled so that d K d has mass 1, log mu, log(mu / d K d), and its doubt."""
         if self.sides == 1:
-            log_Kd, sure = sums(log_d)
+            log_Kd, doubt = sums(log_d)
         else:
-            log_Kd, sure = (jnp.concatenate(x) for x in zip(sums(log_d[1:]), sums.T(log_d[:1]), strict=True))
+            log_Kd, doubt = (jnp.concatenate(x) for x in zip(sums(log_d[1:]), sums.T(log_d[:1]), strict=True))
         log_masses = jax.nn.log_softmax((log_d.mean(0) + mixed) / (1 + self.smoothing))
         log_total = jax.nn.logsumexp(log_d[0] + log_Kd[0])
         residual = jnp.maximum(log_masses - log_d - log_Kd + log_total, -1e4)
         if self.sides == 2:  # the two scalings trade a constant
             means = dot(log_d, jnp.exp(log_masses))
             log_d = log_d - (means - means.mean())[:, None]
-        return log_d - log_total / 2, log_masses, residual, sure.all(0)
+        return log_d - log_total / 2, log_masses, residual, doubt.max(0)
 
     def outer(self, mixed: Support, own: Own, sums: Sums | None, refine: bool) -> Outer:
         assert sums is not None
@@ -116,8 +116,8 @@ class _Debiased(Barycentric):
             velocity = rate * residual + momentum * jnp.clip(carry[1], -1, 1)
             return (move(log_d, velocity), velocity, seen), None
 
-        start = (own, jnp.zeros_like(own), (own, mixed, own, jnp.ones(mixed.shape, bool)))
-        own, log_masses, residual, sure = lax.scan(
+        start = (own, jnp.zeros_like(own), (own, mixed, own, mixed))
+        own, log_masses, residual, doubt = lax.scan(
             repeat, start, length=REPEATS if refine and self.smoothing else 1
         )[0][2]
         mu, logs = jnp.exp(log_masses), finite_or_zero(log_masses)
@@ -129,7 +129,7 @@ class _Debiased(Barycentric):
             used=own,
             updated=move(own, rate * residual),
             error=self.magnification() * dot(jnp.abs(residual), mu).max(),
-            doubt=jnp.where(sure, 0, mu).sum(),
+            doubt=dot(doubt, mu),
         )
 
     def magnification(self) -> float | Scalar:

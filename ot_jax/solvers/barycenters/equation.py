@@ -40,7 +40,7 @@ class Outer(NamedTuple):
     used: Own  # the method's unknowns that give these masses
     updated: Own  # and their next value
     error: Scalar | float = 0.0
-    doubt: Scalar | float = 0.0  # the mass that rests on sums that were not sure
+    doubt: Scalar | float = 0.0  # the mass that rests on terms lost to underflow
 
 
 class Workspace(NamedTuple):
@@ -119,14 +119,14 @@ class Barycentric(Equation, FixedPoint):
         return Workspace(cross.fast(wide), None if own is None else own.fast(wide), logs)
 
     def fallback(self, workspace: Workspace) -> Workspace:
-        """A fast workspace made exact. A symmetric cost's sums are sure wherever the barycenter has mass."""
+        """A fast workspace made exact. A symmetric cost's sums hold wherever the barycenter has mass."""
         own = workspace.own
         own = own if own is None or own.geometry._symmetric else own.exact()
         return workspace._replace(cross=workspace.cross.exact(), own=own)
 
     def step(self, z: Vector, workspace: Workspace, refine: bool = True) -> Step:
         (psi, own), nu, w = self.split(z), self.problem.measures, self.problem.weights
-        L, sure = workspace.cross(psi, nu, workspace.log_measures)
+        L, doubt = workspace.cross(psi, nu, workspace.log_measures)
         barred = -jnp.inf == L  # a point that a measure cannot reach
         L = finite_or_zero(L) if workspace.cross.gibbs is None else L
         mixed = dot(w, L)
@@ -134,7 +134,7 @@ class Barycentric(Equation, FixedPoint):
             mixed = jnp.where((barred & (w > 0)[:, None]).any(0), -jnp.inf, mixed)
         outer = self.outer(mixed, own, workspace.own, refine)
         mu = jnp.exp(outer.log_masses)
-        back, sure_back = workspace.cross.T(outer.log_masses - L)
+        back, doubt_back = workspace.cross.T(outer.log_masses - L)
         target = -finite_or_zero(back)
         gaps = lax.stop_gradient(nu * jnp.abs(capped_exp(psi - target, 60) - 1))
         marginal_error = (
@@ -143,7 +143,7 @@ class Barycentric(Equation, FixedPoint):
         # An empty bin has no part in the step, so it takes its exact potential at once.
         updated = jnp.where(nu > 0, psi + self.damping * (target - psi), target)
         updated = updated - (nu * updated).sum(1, keepdims=True)  # the gauge <nu_k, psi_k> = 0
-        doubt = jnp.where(sure, 0, mu).sum(1).max() + jnp.where(sure_back, 0, nu).sum(1).max()
+        doubt = dot(doubt, mu).max() + (doubt_back * nu).sum(1).max()
         return Step(
             used=self.join(jnp.where(nu > 0, psi, target), outer.used),
             updated=self.join(updated, self.schedule(own, outer, marginal_error)),

@@ -1,4 +1,4 @@
-"""The kernel applied to all K measures, in the log domain: exactly, or fast where that is sure."""
+"""The kernel applied to all K measures, in the log domain: exactly, or fast with a measure of doubt."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -45,12 +45,11 @@ class Sums(eqx.Module):
             )
             # Dividing an infinity would spoil the derivative in epsilon.
             empty = sums == jnp.inf
-            return jnp.where(empty, -jnp.inf, -jnp.where(empty, 0, sums) / self.epsilon), jnp.ones(
-                sums.shape, bool
-            )
+            logs = jnp.where(empty, -jnp.inf, -jnp.where(empty, 0, sums) / self.epsilon)
+            return logs, jnp.zeros_like(sums)
         if self.stacked:
-            sums, sure = jax.vmap(lambda gibbs, h: gibbs.log_sums(h[None]))(self.gibbs, h)
-            return sums[:, 0], sure[:, 0]
+            sums, doubt = jax.vmap(lambda gibbs, h: gibbs.log_sums(h[None]))(self.gibbs, h)
+            return sums[:, 0], doubt[:, 0]
         return self.gibbs.log_sums(h)
 
     def each(self, fn: Callable[..., Array], *arrays: Array | None) -> Array:
