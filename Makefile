@@ -5,7 +5,7 @@ PYTHON ?= python3
 
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --no-compile --editable ".[$*]"
+	$(@D)/bin/python -m pip install --quiet --editable ".[$*]"
 	touch $@
 
 demo: .venv-examples/ready

@@ -19,8 +19,8 @@ def main():
     panels = {"IBP": otx.barycenter(**problem, method=otx.IBP()).masses}
     for steps in (100, 20_000):
         published = otx.barycenter(**problem, method=otx.Debiased(smoothing=0), tol=0, max_steps=steps)
-        panels[f"smoothing 0, {steps:,} steps"] = published.masses
-    panels["smoothing 0.01, the limit"] = otx.barycenter(**problem).masses
+        panels[f"published, {steps:,} steps"] = published.masses
+    panels["smoothed, the limit"] = otx.barycenter(**problem).masses
     save_panels([panels], options.output)
 
 

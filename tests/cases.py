@@ -93,20 +93,23 @@ CASES |= {
 }
 
 
-def combinations(*quick, names=CASES):
-    """Parametrise over `name` and `dtype`. All but the quick ones, given as "name/bits", are exhaustive."""
-    dtypes = {"32": np.float32, "64": np.float64}
-    options = [
-        pytest.param(
-            name,
-            dtype,
-            id=f"{name}-{bits}",
-            marks=() if f"{name}/{bits}" in quick else pytest.mark.exhaustive,
-        )
-        for name in names
-        for bits, dtype in dtypes.items()
-    ]
+exhaustive = functools.partial(pytest.param, marks=pytest.mark.exhaustive)
+
+
+def combinations(*quick, also=()):
+    """Parametrise over `name` and `dtype`, each given as "name/bits". Those in `also` are exhaustive."""
+
+    def option(label):
+        name, bits = label.split("/")
+        return (pytest.param if label in quick else exhaustive)(name, getattr(np, f"float{bits}"), id=label)
+
+    options = [option(label) for label in dict.fromkeys((*quick, *also))]
     return pytest.mark.parametrize(("name", "dtype"), options, indirect=["dtype"])
+
+
+def every_case(first):
+    """All the cases, in precisions that alternate from `first`."""
+    return [f"{name}/{first if k % 2 == 0 else 96 - first}" for k, name in enumerate(CASES)]
 
 
 def problem(case, scale=0.1):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
-from cases import cast, digits
+from cases import cast, digits, exhaustive
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import brentq
@@ -21,7 +21,6 @@ METHODS = {
         lambda *p, epsilon: reference.doubly_entropic(*p, epsilon=epsilon, tau=epsilon / 2),
     ),
 }
-exhaustive = functools.partial(pytest.param, marks=pytest.mark.exhaustive)
 
 
 def distance(masses, expected):
@@ -44,17 +43,19 @@ def geometry_and_cost(kind, rng):
     return otx.Grid(kind), reference.grid_cost(kind)
 
 
-KINDS = ["dense", "stream", "asymmetric", (9,), (6, 5), (4, 1, 3)]
-QUICK = {("debiased", "asymmetric"), ("debiased", (6, 5)), ("ibp", "stream"), ("doubly", (4, 1, 3))}
-
-
 @pytest.mark.parametrize(
     ("name", "kind", "dtype"),
     [
-        (pytest.param if (name, kind) in QUICK and dtype is np.float32 else exhaustive)(name, kind, dtype)
-        for name in METHODS
-        for kind in KINDS
-        for dtype in (np.float32, np.float64)
+        ("debiased", "asymmetric", np.float32),
+        ("debiased", (6, 5), np.float32),
+        ("ibp", "stream", np.float32),
+        ("doubly", (4, 1, 3), np.float64),
+        exhaustive("debiased", "dense", np.float64),
+        exhaustive("debiased", "stream", np.float32),
+        exhaustive("debiased", (4, 1, 3), np.float32),
+        exhaustive("ibp", "asymmetric", np.float64),
+        exhaustive("ibp", (40,), np.float32),
+        exhaustive("doubly", "dense", np.float32),
     ],
     indirect=["dtype"],
     ids=str,

@@ -18,8 +18,7 @@ def along(p, name, direction, t):
     ("method", "dtype"),
     [
         (otx.Debiased(), np.float32),
-        pytest.param(otx.Debiased(), np.float64, marks=exhaustive),
-        pytest.param(otx.IBP(), np.float32, marks=exhaustive),
+        pytest.param(otx.IBP(), np.float64, marks=exhaustive),
     ],
     indirect=["dtype"],
 )

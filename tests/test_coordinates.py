@@ -53,6 +53,7 @@ def test_other_losses_and_optimisers(options):
     assert np.abs(fit.weights - KNOWN).max() < 0.01
 
 
+@exhaustive
 def test_a_bad_target_spoils_only_its_own_row_and_a_warm_start_is_quick():
     targets = blends(BUMPS, (24,), 0.02)
     targets[1, 3] = np.nan

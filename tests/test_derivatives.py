@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
-from cases import CASES, assert_close, cast, combinations, problem, tolerances
+from cases import CASES, assert_close, cast, combinations, every_case, problem, tolerances
 
 import ot_jax as otx
 
@@ -66,7 +66,7 @@ def accuracy_of(dtype):
     return 3e-3 if dtype == np.float32 else 1e-6
 
 
-@combinations("sqeuclidean-dense/32", "wide-stream/64", "module-stream/32", "matrix/64", "grid-2d/32")
+@combinations("sqeuclidean-dense/32", "module-stream/64", "grid-2d/64", also=every_case(32))
 def test_reverse_mode(name, dtype):
     case = CASES[name]
     p = problem(case)
@@ -74,7 +74,7 @@ def test_reverse_mode(name, dtype):
     check_jacobian(jacobian, functools.partial(theirs, case), p, accuracy_of(dtype))
 
 
-@combinations("sqeuclidean-stream/64", "grid-1d/32")
+@combinations("sqeuclidean-stream/32", also=every_case(64))
 def test_forward_mode_and_forward_over_reverse(name, dtype):
     case = CASES[name]
     p = problem(case)
@@ -98,15 +98,9 @@ def test_forward_mode_and_forward_over_reverse(name, dtype):
     )
 
 
-@pytest.mark.parametrize(
-    ("outer", "inner"),
-    [(jax.grad, jax.grad)]
-    + [
-        pytest.param(*pair, marks=pytest.mark.exhaustive)
-        for pair in ((jax.jacfwd,) * 2, (jax.jacfwd, jax.grad), (jax.grad, jax.jacfwd))
-    ],
-)
-@combinations("sqeuclidean-stream/32", names=["sqeuclidean-stream", "grid-1d"])
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.grad], ids=["forward", "reverse"])
+@pytest.mark.parametrize("inner", [jax.jacfwd, jax.grad], ids=["forward", "reverse"])
+@combinations(also=["sqeuclidean-stream/32"])
 def test_all_four_second_derivatives(outer, inner, name, dtype):
     case = CASES[name]
     p = problem(case)
@@ -123,7 +117,7 @@ def test_all_four_second_derivatives(outer, inner, name, dtype):
     np.testing.assert_allclose(jax.jit(outer(inner(line)))(dtype(0)), curvature, rtol=3 * accuracy_of(dtype))
 
 
-@combinations("euclidean-dense/32", "closure/64")
+@combinations("euclidean-dense/32", also=["closure/64", "wide-dense/32", "matrix/32", "grid-2d/32"])
 def test_divergence_gradient(name, dtype):
     case = CASES[name]
     p = problem(case)
@@ -133,7 +127,7 @@ def test_divergence_gradient(name, dtype):
     check_jacobian(gradient, functools.partial(their_divergence, case), p, accuracy_of(dtype))
 
 
-@combinations("sqeuclidean-stream/32", "grid-1d/64", names=["sqeuclidean-stream", "matrix", "grid-1d"])
+@combinations("sqeuclidean-stream/32", "grid-1d/64")
 def test_derivative_in_a_zero_weight_is_the_one_sided_one(name, dtype):
     case = CASES[name]
     p = problem(case)
@@ -148,7 +142,7 @@ def test_derivative_in_a_zero_weight_is_the_one_sided_one(name, dtype):
     )
 
 
-@combinations("sqeuclidean-stream/32", names=["sqeuclidean-stream", "matrix", "grid-1d"])
+@combinations("sqeuclidean-stream/32", also=["grid-1d/64"])
 def test_unrolled_converges_to_the_same_derivatives(name, dtype):
     case = CASES[name]
     p = problem(case, scale=0.3)
@@ -193,7 +187,7 @@ def test_plan_gradient_near_a_permutation(rng):
     assert_close((jax.grad(loss)(x) * d).sum(), reference.slope(expected), 1e-2)
 
 
-@combinations(*(f"{name}/32" for name in ("l1-stream", "cosine-dense", "power-stream")))
+@combinations("l1-stream/32", "cosine-dense/32", "closure/32", "matrix/32")
 def test_value_gradient(name, dtype):
     case = CASES[name]
     p = problem(case)
@@ -206,6 +200,23 @@ def test_value_gradient(name, dtype):
     check_jacobian(
         jax.jit(jax.grad(value))(cast(p, dtype)), lambda p: theirs(case, p)[0], p, accuracy_of(dtype)
     )
+
+
+@pytest.mark.exhaustive
+def test_a_grid_large_enough_for_tiles(rng):
+    a, b, d = (reference.weights(rng, 100) for _ in range(3))
+
+    def cost(t):
+        return otx.sinkhorn(
+            otx.Grid(100), a + t * (d - a), b, epsilon=3e-4 * (1 + t), tol=1e-4
+        ).transport_cost
+
+    def expected(t):
+        return reference.sinkhorn(
+            reference.grid_cost((100,)), a + t * (d - a), b, epsilon=3e-4 * (1 + t)
+        ).cost
+
+    assert_close(jax.jit(jax.grad(cost))(0.0), reference.slope(expected), 1e-2)
 
 
 def test_gradients_under_vmap_equal_those_of_a_loop(rng):

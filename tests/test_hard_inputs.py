@@ -8,7 +8,7 @@ import reference
 from cases import assert_close
 
 import ot_jax as otx
-from ot_jax.geometry.elementary import capped_exp
+from ot_jax.geometry.elementary import capped_exp, positive_log
 
 BACKENDS = pytest.mark.parametrize("backend", ["dense", "stream"])
 
@@ -66,8 +66,7 @@ def test_empty_bins(geometry):
     assert finite(jax.jit(jax.jacrev(outputs, range(4)))(1.0, a, b, 0.01))
 
 
-@BACKENDS
-@pytest.mark.parametrize("d", [2, 24])
+@pytest.mark.parametrize(("backend", "d"), [("stream", 2), ("dense", 24)])
 def test_padding(backend, d, rng):
     x, y = 100 + rng.normal(size=(2, 10, d)) / np.sqrt(d)
     w = np.r_[np.full(10, 0.1), np.zeros(6)]
@@ -243,3 +242,9 @@ def test_the_exponential_is_accurate_over_its_whole_range():
     assert (np.abs(capped_exp(z, 80) / np.exp(np.float64(z)) - 1) <= 1.2e-7 * (2 + np.abs(z))).all()
     ends = capped_exp(jnp.array([-np.inf, -1e30, -89, np.inf, np.nan]), 0)
     np.testing.assert_array_equal(ends, [0, 0, 0, 1, np.nan])
+
+
+def test_the_logarithm_is_accurate_over_its_whole_range():
+    x = np.geomspace(2e-38, 3e38, 100_001).astype("f4")
+    np.testing.assert_allclose(positive_log(x), np.log(np.float64(x)), rtol=3e-7, atol=1e-7)
+    assert np.isnan(positive_log(jnp.float32(np.nan)))

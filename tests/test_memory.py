@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import pytest
+from cases import exhaustive
 
 import ot_jax as otx
 
@@ -36,7 +37,7 @@ def test_second_derivative_of_the_transport_cost():
     assert temporaries(curvature, (50_000, 3), (50_000, 3)) < 1e9
 
 
-@pytest.mark.parametrize("shape", [(512, 512), (50_000,)])
+@pytest.mark.parametrize("shape", [exhaustive((512, 512)), (50_000,)])
 def test_grids(shape):
     gradient = jax.grad(lambda a, b: otx.sinkhorn(otx.Grid(shape), a, b, epsilon=0.1).transport_cost)
     assert temporaries(gradient, shape, shape) < 500e6

@@ -35,6 +35,14 @@ def _log(total: Array) -> Array:
     return jnp.where(total == 0, -jnp.inf, positive_log(jnp.where(total == 0, 1, total)))
 
 
+def _log_sum_exp(exponents: Array, factors: Array | float) -> Array:
+    """log sum factors exp(exponents) over axis 1."""
+    top = lax.stop_gradient(exponents).max(1, keepdims=True)
+    # Floored, because XLA's CPU reductions are several times slower on denormal numbers.
+    shifted = jnp.maximum(exponents - jnp.where(top == -jnp.inf, 0, top), 0.65 * math.log(tiny(top)))
+    return top[:, 0] + _log((jnp.exp(shifted) * factors).sum(1))
+
+
 def maximum(h: Lines, rate: Scalar, p: float) -> Lines:
     """max_j h_j - rate |i - j|^p."""
 
@@ -88,9 +96,7 @@ def _by_tiles(h: Lines, rate: Scalar, width: int) -> Lines:
         terms = capped_exp(inputs - jnp.where(top == -jnp.inf, 0, top), 1)
         sums = jnp.einsum("uv,ijvl->ijul", jnp.exp(-small), terms, precision="highest")
         scales = top - constant - linear
-        largest = peak(scales, 1)
-        out = largest[:, 0] + _log((jnp.exp(scales - largest) * sums).sum(1))
-        return out.reshape(tiles * width, -1).T
+        return _log_sum_exp(scales, sums).reshape(tiles * width, -1).T
 
     lines = jnp.pad(h, ((0, tiles * width - side), (0, 0)), constant_values=-jnp.inf).T
     return map_blocks(block, lines, block_height(len(lines), 64 * tiles * side, len(lines))).T[:side]
@@ -100,8 +106,6 @@ def by_terms(h: Lines, rate: Scalar, p: float) -> Lines:
     """`log_sum` with no short cut."""
 
     def block(rows: Array) -> Array:
-        terms = h - rate * unit_costs(rows, len(h), p)[:, :, None]
-        top = peak(terms, 1)
-        return top[:, 0] + _log(jnp.exp(terms - top).sum(1))
+        return _log_sum_exp(h - rate * unit_costs(rows, len(h), p)[:, :, None], 1.0)
 
     return map_blocks(block, _indices(h), block_height(len(h), 16 * h.size, 256))

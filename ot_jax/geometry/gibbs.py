@@ -31,8 +31,8 @@ SMALL_SIDE = 32
 class Gibbs(eqx.Module):
     """The kernel exp(-C / epsilon).
 
-    A `wide` one scales both factors up, which extends the range by half. It leaves no room for
-    derivatives.
+    Both factors are scaled up, to use the exponent's positive range as well. A `wide` kernel uses nearly
+    all of it, and leaves no room for derivatives.
     """
 
     wide: bool = eqx.field(static=True)
@@ -46,12 +46,20 @@ class Gibbs(eqx.Module):
     def T(self) -> Self:
         """The transposed kernel."""
 
+    @property
+    @abc.abstractmethod
+    def _terms(self) -> int:
+        """The most terms in a sum."""
+
     def _boost(self, like: Array) -> float:
-        return -0.41 * math.log(tiny(like)) if self.wide else 0.0
+        """The logarithm of each factor's scale."""
+        room = -math.log(tiny(like)) - math.log(self._terms)
+        return room / 2 - (1 if self.wide else 5)
 
     def _finish(self, total: Array, shift: Array) -> Estimate:
         # A term is lost when one factor underflows, and few of them come near that bound.
         lost = 8 * tiny(total) * math.exp(self._boost(total))
+        lost *= 1 if self.wide else self._terms  # reverse mode sums reciprocals of these totals
         return shift + positive_log(total + lost), lost / (lax.stop_gradient(total) + lost)
 
 
@@ -78,6 +86,10 @@ class MatrixGibbs(Gibbs):
     @property
     def T(self) -> Self:
         return replace(self, geometry=self.geometry.T, r=self.s, s=self.r, transposed=not self.transposed)
+
+    @property
+    def _terms(self) -> int:
+        return max(self.geometry.shape)
 
     def _entries(self, C: Array, r: Array) -> Array:
         boost = self._boost(r)
@@ -108,6 +120,10 @@ class GridGibbs(Gibbs):
     @property
     def T(self) -> Self:
         return self
+
+    @property
+    def _terms(self) -> int:
+        return self.grid.shape[0]
 
     def log_sums(self, h: Array) -> Estimate:
         grid = self.grid

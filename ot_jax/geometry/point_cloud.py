@@ -32,7 +32,7 @@ class PointCloud(Pairwise):
             Derivatives reach a module's parameters, and the arrays that a function captures.
         backend: `"dense"` keeps an n*m kernel in memory, and `"stream"` recomputes it in linear memory.
             `"auto"` is dense while that kernel takes at most 512 MiB.
-        mesh: Devices over which to shard the rows.
+        mesh: Must be None: this release runs on one device.
 
     Example:
         >>> float(otx.PointCloud([[0.0, 0.0]], [[3.0, 4.0]], cost="euclidean").mean_cost())

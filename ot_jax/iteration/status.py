@@ -46,9 +46,9 @@ def classify(*, invalid: Array, infeasible: Array, converged: Array, out_of_step
     return jnp.where(invalid, Status.INVALID_INPUT.value, status).astype(jnp.int32)
 
 
-def cost_fault(status: Array) -> Faults:
+def cost_fault(status: Array, otherwise: str = "") -> Faults:
     """The one fault that only a solve can find, to be listed after all others."""
-    message = "`cost` is NaN or -inf for some pair of points. Check the function and its parameters."
+    message = f"`cost` is NaN or -inf for some pair of points{otherwise}. Check it and its parameters."
     return fault((status == Status.INVALID_INPUT.value).any(), message)
 
 

@@ -226,4 +226,4 @@ def _barycenter(
         _inputs=inputs,
         _z=readout.z,
     )
-    return solution, faults | cost_fault(status)
+    return solution, faults | cost_fault(status, ", or lets the measures meet at no point")
