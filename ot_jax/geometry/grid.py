@@ -125,7 +125,9 @@ class Grid(Geometry):
             # Their share is zero, but not its derivative in their weights.
             scale = lax.stop_gradient(b.sum()) * tiny(b) ** 0.25
             h = jnp.where(b > 0, -jnp.inf, g / epsilon + jnp.log(scale))
-            log_total, mean = jax.jvp(lambda h: self._log_sum(h, 1 / epsilon), (h,), (b / scale,))
+            log_total, mean = jax.jvp(
+                lambda h: self._log_sum(h, 1 / epsilon), (h,), (jnp.where(b > 0, 0, b) / scale,)
+            )
             return live + jnp.log1p(capped_exp(log_total - live, 20) * mean)
 
         return -epsilon * lax.cond(batch_max((b == 0).any()), with_empty_bins, lambda: live)
