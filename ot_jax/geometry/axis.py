@@ -40,7 +40,8 @@ def _log_sum_exp(exponents: Array, factors: Array | float) -> Array:
     top = lax.stop_gradient(exponents).max(1, keepdims=True)
     # Floored, because XLA's CPU reductions are several times slower on denormal numbers.
     shifted = jnp.maximum(exponents - jnp.where(top == -jnp.inf, 0, top), 0.65 * math.log(tiny(top)))
-    return top[:, 0] + _log((jnp.exp(shifted) * factors).sum(1))
+    total = (jnp.exp(shifted) * factors).sum(1)
+    return top[:, 0] + _log(jnp.where(top[:, 0] == -jnp.inf, 0, total))
 
 
 def maximum(h: Lines, rate: Scalar, p: float) -> Lines:

@@ -17,9 +17,17 @@ def capped_exp(z: Array, cap: Array | float) -> Array:
     return _short_exp(z) if _short(z) else jnp.exp(z)
 
 
+@jax.custom_jvp
 def positive_log(x: Array) -> Array:
     """log x, for a finite x that is no smaller than the least normal number."""
     return _short_log(x) if _short(x) else jnp.log(x)
+
+
+@positive_log.defjvp
+def _positive_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Ratios to a constant x keep higher derivatives from raising a tiny x to negative powers.
+    (x,), scale = primals, 1 / lax.stop_gradient(primals[0])
+    return positive_log(x), (tangents[0] * scale) / (x * scale)
 
 
 def _short(x: Array) -> bool:
@@ -41,7 +49,6 @@ def _short_exp(z: Array) -> Array:
 _short_exp.defjvps(lambda tangent, value, _: value * tangent)
 
 
-@jax.custom_jvp
 def _short_log(x: Array) -> Array:
     """k log 2 + 2 artanh((m - 1) / (m + 1)) for x = 2^k m, with m within a factor sqrt 2 of 1."""
     bits = lax.bitcast_convert_type(x, jnp.int32)
@@ -51,6 +58,3 @@ def _short_log(x: Array) -> Array:
     t = s * s
     value = k.astype(x.dtype) * math.log(2) + s * (2 + t * (2 / 3 + t * (2 / 5 + t * (2 / 7 + t * (2 / 9)))))
     return jnp.where(x != x, x, value)
-
-
-_short_log.defjvps(lambda tangent, _, x: tangent / x)
