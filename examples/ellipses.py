@@ -45,8 +45,8 @@ def sharp_barycenter(grid, images, start, steps):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--side", type=int, default=60)
-    parser.add_argument("--sharp-steps", type=int, default=12)
+    parser.add_argument("--side", type=int, default=48)
+    parser.add_argument("--sharp-steps", type=int, default=10)
     parser.add_argument("--output", type=Path, default=Path("output/ellipses.png"))
     options = parser.parse_args()
 
