@@ -120,7 +120,7 @@ def test_no_smoothing_gives_the_published_iterates(x64):
 
 @pytest.mark.parametrize("tau", [0.01, 0.2])
 def test_damped_steps_ascend_as_the_paper_proves(tau, x64, rng):
-    """Proposition 1 and Theorem 1 of Chizat and Vaskevicius."""
+    """Proposition 1 and Theorem 1 of Vaskevicius and Chizat."""
     grid, measures, epsilon = otx.Grid(12), rng.random((2, 12)) ** 4, 0.05
     measures /= measures.sum(1, keepdims=True)
 

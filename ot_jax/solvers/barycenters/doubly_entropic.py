@@ -1,4 +1,4 @@
-"""The doubly entropic barycenter by damped Sinkhorn steps (Chizat and Vaskevicius, 2023), and its limits.
+"""The doubly entropic barycenter by damped Sinkhorn steps (Vaskevicius and Chizat, 2023), and its limits.
 
 mu = argmin sum_k w_k V(mu, nu_k) + tau KL(mu | reference)       mu ~ reference exp(-sum_k w_k f_k / tau)
 """
