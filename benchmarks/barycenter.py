@@ -70,20 +70,24 @@ PEERS = {
 
 def race(runner, distance, goal, limit):
     """The seconds that a peer needs, or else its least distance and the seconds of its longest run."""
-    steps, least = 2, np.inf
+    steps, missed, reached, least = 2, 1, np.inf, np.inf
     while True:
         seconds, result = timed(runner(steps), budget=0.2)
         gap = distance(result)
+        if gap <= goal and steps > 1.5 * missed + 2:  # the stride was too long to be fair
+            reached, steps = steps, int((steps * missed) ** 0.5) + 1
+            continue
         if gap <= goal:
             return seconds, None
-        least = min(least, gap)
-        if not np.isfinite(gap) or 1.5 * seconds > limit or steps > 5000:
+        least, missed = min(least, gap), steps
+        if not np.isfinite(gap) or 1.15 * seconds > limit or steps > 5000:
             return seconds, least
         # Stride while far away.
-        steps = int(steps * min(4 if gap > 5 * goal and steps < 100 else 1.5, limit / seconds)) + 1
+        steps = int(steps * min(6 if gap > 5 * goal and steps < 100 else 1.5, limit / seconds)) + 1
+        steps = min(steps, reached, int(1.5 * missed) + 1 if reached < np.inf else steps)
 
 
-def compare(side, method, epsilons, limit):
+def compare(side, method, epsilons, least):
     images = nested_ellipses(10, side)
     images, weights = jnp.asarray(images / images.sum((1, 2), keepdims=True)), jnp.ones(10)
     debiased, value = isinstance(method, otx.Debiased), functools.partial(masses, method, None)
@@ -99,6 +103,7 @@ def compare(side, method, epsilons, limit):
 
         seconds, result = timed(ours, images, weights, epsilon)
         both, (_, slopes) = timed(gradient, images, weights, epsilon)
+        limit = max(least, 6 * seconds)
         races = [
             race(
                 functools.partial(peer, debiased, images, epsilon), distance, 0.1 if debiased else 0.01, limit
@@ -127,7 +132,7 @@ def main():
     parser.add_argument("--sides", type=int, nargs="+", default=[64, 256])
     parser.add_argument("--epsilons", type=float, nargs="+", default=[2e-3, 2e-4])
     parser.add_argument(
-        "--limit", type=float, default=60, help="about the most seconds that a peer's run may take"
+        "--limit", type=float, default=10, help="seconds for a peer's run, or 6 times ours if that is more"
     )
     options = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
-from ot_jax._arrays import dot, peak, replace, tiny
+from ot_jax._arrays import dot, finite_or_zero, peak, replace, tiny
 from ot_jax.geometry import axis
 from ot_jax.geometry.elementary import capped_exp, positive_log
 
@@ -38,8 +38,8 @@ class Gibbs(eqx.Module):
     wide: bool = eqx.field(static=True)
 
     @abc.abstractmethod
-    def log_sums(self, h: Float[Array, "k m"]) -> Estimate:
-        """The estimates, and their doubts."""
+    def log_sums(self, h: Float[Array, "k m"], guide: Array | None = None) -> Estimate:
+        """The estimates, and their doubts. `guide` is h continued smoothly over its holes."""
 
     @property
     @abc.abstractmethod
@@ -95,7 +95,7 @@ class MatrixGibbs(Gibbs):
         boost = self._boost(r)
         return capped_exp((self.s - (C - r[:, None])) / self.epsilon + boost, boost + 1)
 
-    def log_sums(self, h: Array) -> Estimate:
+    def log_sums(self, h: Array, guide: Array | None = None) -> Estimate:
         boost = self._boost(h)
         h = h - self.s / self.epsilon
         shift = peak(h, 1) - boost
@@ -125,7 +125,7 @@ class GridGibbs(Gibbs):
     def _terms(self) -> int:
         return self.grid.shape[0]
 
-    def log_sums(self, h: Array) -> Estimate:
+    def log_sums(self, h: Array, guide: Array | None = None) -> Estimate:
         grid = self.grid
         if max(grid.sides) > axis.LONGEST_PRODUCT:
             return lax.map(lambda h: grid._log_sum(h, 1 / self.epsilon), h), jnp.zeros_like(h)
@@ -133,9 +133,8 @@ class GridGibbs(Gibbs):
             step**grid.p / self.epsilon * axis.unit_costs(jnp.arange(side, dtype=h.dtype), side, grid.p)
             for side, step in zip(grid.sides, grid.spacing, strict=True)
         ]
-        result = (self._absorbed if max(grid.sides) > SMALL_SIDE else self._shared)(
-            h.reshape(-1, *grid.sides), costs
-        )
+        h, guide = (x.reshape(-1, *grid.sides) for x in (h, h if guide is None else guide))
+        result = self._absorbed(h, guide, costs) if max(grid.sides) > SMALL_SIDE else self._shared(h, costs)
         return jax.tree.map(lambda x: x.reshape(len(h), -1), result)
 
     def _shared(self, h: Array, costs: list[Array]) -> Estimate:
@@ -146,14 +145,13 @@ class GridGibbs(Gibbs):
             total = jnp.tensordot(total, jnp.exp(boost / len(costs) - cost), (1, 0), precision="highest")
         return self._finish(total, shift - boost)
 
-    def _absorbed(self, h: Array, costs: list[Array]) -> Estimate:
+    def _absorbed(self, h: Array, guide: Array, costs: list[Array]) -> Estimate:
         boost, count = self._boost(h), len(h)
         share, kernels, shift = boost / len(costs), [], jnp.asarray(-2 * boost, h.dtype)
         for k, cost in enumerate(costs, 1):
-            part = lax.stop_gradient(h).max(
-                [other for other in range(1, h.ndim) if other != k], keepdims=True
-            )
-            h = h - jnp.where(part == -jnp.inf, 0, part)
+            others = [other for other in range(1, h.ndim) if other != k]
+            part = lax.stop_gradient(guide).max(others, keepdims=True)
+            h, guide = (x - finite_or_zero(part) for x in (h, guide))
             logits = part.reshape(count, -1, 1) - cost
             top = peak(logits, 1)
             kernels.append(capped_exp(logits - top + share, share + 1))

@@ -200,7 +200,7 @@ class Barycentric(Equation, FixedPoint):
         # A measure of weight zero needs its plan too.
         shares = (w + 1 / len(w))[:, None] / 2
         return Evaluation(
-            residual=self.join(jnp.where(nu > 0, next_psi - psi, 0), next_own / ratio - own),
+            residual=self.join(next_psi - psi, next_own / ratio - own),
             metric=self.join(shares * nu, jnp.broadcast_to(jnp.exp(step.log_masses) * ratio**2, own.shape)),
             error=step.error,
             noise=round_off(ratio) * (16 + 6 * step.size) * self.magnification(),

@@ -37,8 +37,9 @@ class Sums(eqx.Module):
 
     def __call__(self, h: Array, weights: Array | None = None, logs: Array | None = None) -> Estimate:
         """Give the weights, to differentiate in them, or else their logarithms."""
+        guide = None
         if logs is not None:
-            h, weights = h + logs, None
+            h, weights, guide = h + logs, None, h + jnp.maximum(logs, logs.max(1, keepdims=True) - 5)
         if self.gibbs is None:
             sums = self.each(
                 lambda geometry, h, w: geometry._softmin(self.epsilon * h, w, self.epsilon), h, weights
@@ -50,7 +51,7 @@ class Sums(eqx.Module):
         if self.stacked:
             sums, doubt = jax.vmap(lambda gibbs, h: gibbs.log_sums(h[None]))(self.gibbs, h)
             return sums[:, 0], doubt[:, 0]
-        return self.gibbs.log_sums(h)
+        return self.gibbs.log_sums(h, guide)
 
     def each(self, fn: Callable[..., Array], *arrays: Array | None) -> Array:
         """`fn(geometry, *rows)` for one measure after another."""
