@@ -1,7 +1,7 @@
 """Barycenters of ten nested ellipses, beside POT and OTT-JAX. Times leave out compilation.
 
 Ours runs with its defaults. A peer gets the fewest steps, within a factor 1.5, that bring it within an L1
-distance of the limit, which we compute in float64: 0.01 for IBP. The peers' debiased iteration has no
+distance of the limit, which we compute in float64: ours, for IBP. The peers' debiased iteration has no
 smoothing, and no useful limit, so it counts as valid within 0.1 of the smoothed one. A peer that does not
 get there in the time limit is shown with its least distance.
 """
@@ -94,7 +94,7 @@ def compare(side, method, epsilons, least):
     compiling, ours = compiled(value, images, weights, 1.0)
     gradient = compiled(jax.value_and_grad(lambda *p: (value(*p) ** 2).sum(), 1), images, weights, 1.0).result
     with jax.enable_x64(True):
-        solve = jax.jit(functools.partial(masses, method, 5e-4))
+        solve = jax.jit(functools.partial(masses, method, 5e-4 if debiased else 2e-5))
         limits = [np.asarray(solve(np.float64(images), np.ones(10), epsilon)) for epsilon in epsilons]
     for epsilon, expected in zip(epsilons, limits, strict=True):
 
@@ -103,11 +103,9 @@ def compare(side, method, epsilons, least):
 
         seconds, result = timed(ours, images, weights, epsilon)
         both, (_, slopes) = timed(gradient, images, weights, epsilon)
-        limit = max(least, 6 * seconds)
+        goal, limit = 0.1 if debiased else distance(result), max(least, 6 * seconds)
         races = [
-            race(
-                functools.partial(peer, debiased, images, epsilon), distance, 0.1 if debiased else 0.01, limit
-            )
+            race(functools.partial(peer, debiased, images, epsilon), distance, goal, limit)
             for peer in PEERS.values()
         ]
         valid = [t for t, missed in races if missed is None]
@@ -130,6 +128,7 @@ def compare(side, method, epsilons, least):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sides", type=int, nargs="+", default=[64, 256])
+    parser.add_argument("--methods", nargs="+", default=["IBP", "Debiased"])
     parser.add_argument("--epsilons", type=float, nargs="+", default=[2e-3, 2e-4])
     parser.add_argument(
         "--limit", type=float, default=10, help="seconds for a peer's run, or 6 times ours if that is more"
@@ -149,8 +148,8 @@ def main():
         "our compile",
     )
     for side in options.sides:
-        for method in (otx.IBP(), otx.Debiased()):
-            compare(side, method, options.epsilons, options.limit)
+        for method in options.methods:
+            compare(side, getattr(otx, method)(), options.epsilons, options.limit)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,8 @@ from ot_jax.solvers.barycenters.barycenter import BarycenterSolution, barycenter
 from ot_jax.solvers.barycenters.coordinates import CoordinatesSolution, barycentric_coordinates
 from ot_jax.solvers.barycenters.debiased import Debiased
 from ot_jax.solvers.barycenters.doubly_entropic import IBP, DoublyEntropic
+from ot_jax.solvers.certified.extragradient import Extragradient
+from ot_jax.solvers.certified.transport import TransportSolution, transport
 from ot_jax.solvers.divergence import DivergenceSolution, sinkhorn_divergence
 from ot_jax.solvers.entropic import Sinkhorn, SinkhornSolution
 from ot_jax.solvers.sinkhorn import sinkhorn
@@ -25,6 +27,7 @@ __all__ = [
     "Debiased",
     "DivergenceSolution",
     "DoublyEntropic",
+    "Extragradient",
     "Geometry",
     "Grid",
     "Implicit",
@@ -33,10 +36,12 @@ __all__ = [
     "Sinkhorn",
     "SinkhornSolution",
     "Status",
+    "TransportSolution",
     "Unrolled",
     "barycenter",
     "barycentric_coordinates",
     "nn",
     "sinkhorn",
     "sinkhorn_divergence",
+    "transport",
 ]

@@ -75,6 +75,16 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def is_zero(value: Any) -> bool:
+    """Whether a scalar argument is known to be 0 while tracing."""
+    return not is_traced(value) and bool(np.asarray(value) == 0)
+
+
+def motion(x: Array) -> Array:
+    """Zero, with the derivatives of x."""
+    return x - jax.lax.stop_gradient(x)
+
+
 def working_dtype(*trees: PyTree) -> np.dtype:
     """float64 if an input is; float32 for other floats; JAX's default when no input says."""
     floats = [x.dtype for x in jax.tree.leaves(trees) if eqx.is_inexact_array(x) and not x.weak_type]

@@ -1,19 +1,23 @@
 """Lazy transport plans."""
 
 import functools
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
-from ot_jax._arrays import as_array, check_count, check_dense, log_weights, replace
+from ot_jax._arrays import as_array, check_count, check_dense, finite_or_zero, log_weights, replace
 from ot_jax._batching import over_batch
 from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import Columns, Rows
 from ot_jax.geometry.pairwise import quantile
+from ot_jax.geometry.tilted import Tilted, shares
+from ot_jax.iteration.implicit import known
+from ot_jax.rounding import Point, Rounding, envelope, rounding
 
 
 class Plan(eqx.Module):
@@ -72,8 +76,23 @@ class Plan(eqx.Module):
         keys = jax.random.split(key, self._batch) if self._batch else key
         return self._call("_sample", keys, count=check_count("n", n))
 
+    def rounded(self) -> "Plan":
+        """A nearby lazy plan with exactly the marginals `a` and `b`, which must have equal masses.
+
+        It moves at most twice the marginals' error, and may put that much on forbidden pairs. Its
+        derivatives are this plan's.
+        """
+        temperature, held = lax.stop_gradient((self._epsilon, self))
+        anchor = held._g + temperature[..., None] * finite_or_zero(log_weights(held._b))
+        point = Point(anchor, jnp.zeros_like(anchor), 1 / temperature)
+        return RoundedPlan(*self._fields, point, jnp.ones(self._batch, bool))
+
     def __repr__(self) -> str:
         return f"Plan(shape={self.shape})"
+
+    @property
+    def _fields(self) -> tuple[Geometry, Rows, Columns, Rows, Columns, Scalar]:
+        return self._geometry, self._a, self._b, self._f, self._g, self._epsilon
 
     @property
     def _batch(self) -> tuple[int, ...]:
@@ -82,10 +101,12 @@ class Plan(eqx.Module):
     @functools.partial(jax.jit, static_argnames=("method", "count"))
     def _call(self, method: str, *args: Array | None, count: int | None = None):  # type: ignore[no-untyped-def]
         """Run a method compiled, on each element of the batch."""
-        options = {} if count is None else {"count": count}
-        return over_batch(functools.partial(getattr(type(self), method), **options), len(self._batch))(
-            self, *args
-        )
+        options: Any = {} if count is None else {"count": count}
+        evaluate = functools.partial(type(self)._evaluate, method=method, **options)
+        return over_batch(evaluate, len(self._batch))(self, *args)
+
+    def _evaluate(self, *args: Array | None, method: str, **options: int) -> Any:
+        return getattr(self, method)(*args, **options)
 
     def _per_unit(self, v: Float[Array, "m k"]) -> Float[Array, "n k"]:
         """(P @ v) / a, which is defined at zero weights too."""
@@ -130,3 +151,77 @@ class Plan(eqx.Module):
         rows = quantile(self._marginals()[0].ravel(), u[0])
         h = self._g + self._epsilon * log_weights(self._b)
         return rows, self._geometry._draw(rows, u[1], h, self._epsilon)
+
+
+class RoundedPlan(Plan):
+    """A rounded plan, with the derivatives of the entropic plan that it rounds.
+
+    Each method rounds afresh, so the marginals are exact for the very entries that it computes.
+    """
+
+    _point: Point
+    _repaired: Array  # whether to add the rank-one term
+    _transposed: bool = eqx.field(static=True, default=False)
+
+    @property
+    def T(self) -> Self:
+        return replace(super().T, _transposed=not self._transposed)
+
+    def rounded(self) -> Plan:
+        return self
+
+    def _evaluate(self, *args: Array | None, method: str, **options: int) -> Any:
+        def change(inputs: tuple[Plan, Any]) -> Any:
+            moving, held = (
+                getattr(plan, method)(*inputs[1]) for plan in (inputs[0], lax.stop_gradient(inputs[0]))
+            )
+            return jax.tree.map(jnp.subtract, moving, held)
+
+        value = getattr(lax.stop_gradient(self), method)(*args, **options)
+        if method == "_sample":
+            return value
+        zeros = jax.tree.map(jnp.zeros_like, value)
+        return jax.tree.map(jnp.add, value, known(zeros, (Plan(*self._fields), args), fn=change))
+
+    def _parts(self) -> tuple[Tilted, Rounding]:
+        """The kernel and its rounding, of a plan that is not transposed."""
+        kernel = self._geometry._tilted(
+            envelope(self._geometry, self._point.anchor, self._b), self._point.beta
+        )
+        rounded = rounding(kernel, self._point.offset, self._a, self._b)
+        return kernel, rounded._replace(column_gaps=jnp.where(self._repaired, rounded.column_gaps, 0))
+
+    def _per_unit(self, v: Array) -> Array:
+        kernel, rounded = (self.T if self._transposed else self)._parts()
+
+        def product(v: Columns) -> Rows:
+            scaled = shares(kernel.pull(rounded.scalings * v), rounded.sums)
+            return scaled + rounded.lost * (rounded.destinations * v).sum()
+
+        def transposed(v: Columns) -> Rows:
+            scaled = rounded.scalings * kernel.push(shares(self._b * v, rounded.sums))
+            return shares(scaled + rounded.destinations * (rounded.lost * self._b * v).sum(), self._a)
+
+        return jax.vmap(transposed if self._transposed else product, 1, 1)(v)
+
+    def _marginals(self) -> tuple[Array, Array]:
+        rows, columns = self._geometry.weight_shapes
+        return self._apply(jnp.ones(columns, self._a.dtype)), self.T._apply(jnp.ones(rows, self._a.dtype))
+
+    def _dense(self) -> Array:
+        if self._transposed:
+            return self.T._dense().T
+        kernel, rounded = self._parts()
+        scaled = shares(self._a, rounded.sums)[:, None] * (kernel.dense() * rounded.scalings)
+        return scaled + jnp.outer(self._a * rounded.lost, rounded.destinations)
+
+    def _sample(self, key: PRNGKeyArray, count: int) -> tuple[Array, Array]:
+        if self._transposed:
+            return self.T._sample(key, count)[::-1]
+        (kernel, rounded), temperature = self._parts(), 1 / self._point.beta
+        u = 1 - jax.random.uniform(key, (3, count), self._a.dtype)
+        rows, h = quantile(self._a, u[0]), kernel.envelope[0] + temperature * jnp.log(rounded.scalings)
+        repairs = self._repaired & (u[2] < rounded.lost[rows])
+        return rows, jnp.where(
+            repairs, quantile(rounded.column_gaps, u[1]), self._geometry._draw(rows, u[1], h, temperature)
+        )

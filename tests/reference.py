@@ -127,3 +127,45 @@ def debiased(C, measures, weights, *, epsilon, smoothing, steps=100_000):
         if np.abs(mu - previous).sum() < 1e-15:
             break
     return mu
+
+
+def extragradient(C, a, b, *, epsilon, steps):
+    """Algorithm 2 of Burns and Liang with the tuned constants, on a dense plan and two-point simplices."""
+    bound, m = 2 * np.abs(C).max(), len(b)
+    log_p, mu = np.zeros_like(C), np.full((2, m), 0.5)
+
+    def dual_step(log_p):
+        error = (a @ softmax(log_p, axis=1) - b) / (b + 0.01 / m)
+        return softmax(np.log(mu) + np.stack([error, -error]), axis=0)
+
+    def primal_step(mu):
+        return (1 - epsilon / bound) * log_p - C / bound - (mu[0] - mu[1])
+
+    for _ in range(steps):
+        log_p, mu = primal_step(dual_step(log_p)), dual_step(primal_step(mu))
+        mu = np.maximum(mu, np.exp(-1.1) * mu.max(0))
+        mu /= mu.sum(0)
+        yield a[:, None] * softmax(log_p, axis=1), mu[0] - mu[1]
+
+
+def rounded(P, a, b):
+    """Their Algorithm 1."""
+    P = P * np.minimum(a / P.sum(1), 1)[:, None]
+    P = P * np.minimum(b / P.sum(0), 1)
+    rows, columns = a - P.sum(1), b - P.sum(0)
+    return P + np.outer(rows, columns) / rows.sum()
+
+
+def exact_barycenter(C, measures, weights):
+    """The least weighted mean cost from one measure to all of them, by SciPy's LP solver."""
+    (n, m), K = C.shape, len(weights)
+    rows, columns = (
+        sparse.kron(sparse.eye(K * n), np.ones(m)),
+        sparse.kron(sparse.eye(K), sparse.kron(np.ones(n), sparse.eye(m))),
+    )
+    sums = sparse.bmat([[rows, -sparse.kron(np.ones((K, 1)), sparse.eye(n))], [columns, None]])
+    return linprog(
+        np.r_[np.kron(weights, C.ravel()), np.zeros(n)],
+        A_eq=sums,
+        b_eq=np.r_[np.zeros(K * n), np.ravel(measures)],
+    ).fun

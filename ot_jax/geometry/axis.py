@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
-from ot_jax._arrays import dot, peak, tiny
+from ot_jax._arrays import dot, finite_or_zero, peak, tiny
 from ot_jax._batching import batch_max
 from ot_jax.geometry.blocks import block_height, map_blocks
 from ot_jax.geometry.costs import absolute_power
@@ -39,7 +39,7 @@ def _log_sum_exp(exponents: Array, factors: Array | float) -> Array:
     """log sum factors exp(exponents) over axis 1."""
     top = lax.stop_gradient(exponents).max(1, keepdims=True)
     # Floored, because XLA's CPU reductions are several times slower on denormal numbers.
-    shifted = jnp.maximum(exponents - jnp.where(top == -jnp.inf, 0, top), 0.65 * math.log(tiny(top)))
+    shifted = jnp.maximum(exponents - finite_or_zero(top), 0.65 * math.log(tiny(top)))
     total = (jnp.exp(shifted) * factors).sum(1)
     return top[:, 0] + _log(jnp.where(top[:, 0] == -jnp.inf, 0, total))
 
@@ -94,7 +94,7 @@ def _by_tiles(h: Lines, rate: Scalar, width: int) -> Lines:
     def block(lines: Array) -> Array:
         inputs = lines.T.reshape(tiles, width, -1) + linear
         top = lax.stop_gradient(inputs).max(2, keepdims=True)
-        terms = capped_exp(inputs - jnp.where(top == -jnp.inf, 0, top), 1)
+        terms = capped_exp(inputs - finite_or_zero(top), 1)
         sums = jnp.einsum("uv,ijvl->ijul", jnp.exp(-small), terms, precision="highest")
         scales = top - constant - linear
         return _log_sum_exp(scales, sums).reshape(tiles * width, -1).T

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 from ot_jax._arrays import as_array, log_weights, working_dtype
 from ot_jax._faults import Faults, any_fault, raise_faults, weight_faults
 from ot_jax.geometry.gibbs import Gibbs
+from ot_jax.geometry.tilted import Envelope, Tilted
 
 Rows = Float[Array, " n"]
 Columns = Float[Array, " m"]
@@ -109,6 +110,18 @@ class Geometry(eqx.Module):
         """The largest finite cost, or None if no pair can be forbidden."""
         return None
 
+    def _envelope(self, h: Columns) -> Envelope:
+        """The c-transform of h, in the form that `_tilted` takes."""
+        return h, -self._min(h)
+
+    def _product_cost(self, a: Rows, b: Columns) -> Scalar:
+        """The cost of the plan a x b, of mass 1. It is infinite if that uses a forbidden pair."""
+        return self._mean(a, b)
+
+    def _cancellation(self, a: Rows, b: Columns) -> Scalar | float:
+        """The mean size of the terms that cancel in a cost, which sets its round-off."""
+        return 0.0
+
     def _resident(self) -> "Geometry":
         """An equal geometry for many passes, which may hold the costs in memory."""
         return self
@@ -158,6 +171,14 @@ class Geometry(eqx.Module):
     @abc.abstractmethod
     def _gibbs(self, epsilon: Scalar, wide: bool) -> Gibbs:
         """The kernel that many measures can share."""
+
+    @abc.abstractmethod
+    def _tilted(self, envelope: Envelope, beta: Scalar, room: float = 0) -> Tilted:
+        """The kernel of the reduced costs. It may store up to `room` numbers."""
+
+    @abc.abstractmethod
+    def _largest(self) -> Scalar:
+        """The largest magnitude of a finite cost."""
 
     @abc.abstractmethod
     def _workspace(self) -> int:

@@ -21,7 +21,9 @@ from ot_jax.geometry.blocks import block_height, map_blocks
 from ot_jax.geometry.costs import check_exponent
 from ot_jax.geometry.elementary import capped_exp
 from ot_jax.geometry.gibbs import SMALL_SIDE, Gibbs, GridGibbs
+from ot_jax.geometry.grid_tilted import GridTilted
 from ot_jax.geometry.point_cloud import PointCloud
+from ot_jax.geometry.tilted import Envelope, Tilted
 
 
 class Grid(Geometry):
@@ -102,19 +104,14 @@ class Grid(Geometry):
     def _workspace(self) -> int:
         return 8 * self.shape[0]
 
-    def _along_axes(
-        self, reduce: Callable[[Array, Scalar, float], Array], h: Array, scale: ArrayLike
-    ) -> Array:
-        """Reduce h_j - scale C_ij over j. Each axis is handled in front, and then moved to the back."""
-        for side, step in zip(self.sides, self.spacing, strict=True):
-            h = reduce(h.reshape(side, -1), scale * step**self.p, self.p).T
-        return h.ravel()
-
     def _log_sum(self, h: Array, scale: Scalar, repeated: bool = False) -> Array:
         """log sum_j exp(h_j - scale C_ij)."""
         # On a small grid the short cuts repay their compilation only in a loop.
         plain = max(self.sides) <= SMALL_SIDE and not repeated
-        return self._along_axes(axis.by_terms if plain else axis.log_sum, h, scale)
+        reduce = axis.by_terms if plain else axis.log_sum
+        for side, step in zip(self.sides, self.spacing, strict=True):  # each goes from the front to the back
+            h = reduce(h.reshape(side, -1), scale * step**self.p, self.p).T
+        return h.ravel()
 
     def _softmin(self, g: Columns, b: Columns | None, epsilon: Scalar) -> Rows:
         if b is None:
@@ -136,7 +133,19 @@ class Grid(Geometry):
         return GridGibbs(wide, self, epsilon)
 
     def _min(self, g: Columns) -> Rows:
-        return -self._along_axes(axis.maximum, g, 1.0)
+        return -self._envelope(g)[-1]
+
+    def _envelope(self, h: Columns) -> Envelope:
+        levels = [h]
+        for side, step in zip(self.sides, self.spacing, strict=True):
+            levels.append(axis.maximum(levels[-1].reshape(side, -1), step**self.p, self.p).T.ravel())
+        return tuple(levels)
+
+    def _tilted(self, envelope: Envelope, beta: Scalar, room: float = 0) -> Tilted:
+        return GridTilted(self, envelope, beta, room)
+
+    def _largest(self) -> Scalar:
+        return ((self.spacing * (jnp.array(self.sides) - 1)) ** self.p).sum()
 
     def _mean(self, a: Rows, b: Columns) -> Scalar:
         def along(k: int) -> Scalar:

@@ -11,13 +11,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree, Scalar
 
-from ot_jax._arrays import dot, tiny
+from ot_jax._arrays import dot, finite_or_zero, tiny
 from ot_jax._batching import fold
 from ot_jax.geometry.base import Columns, Geometry, Kernel, Rows
 from ot_jax.geometry.blocks import block_height, map_blocks, scan_blocks
 from ot_jax.geometry.elementary import capped_exp
 from ot_jax.geometry.gibbs import Gibbs, MatrixGibbs
 from ot_jax.geometry.scaled_kernel import scaled_kernel
+from ot_jax.geometry.tilted import Envelope, PairwiseTilted, Tilted
 
 Block = Float[Array, "rows m"]
 
@@ -66,6 +67,13 @@ class Pairwise(Geometry):
 
     def _ceiling(self) -> Scalar | None:
         return self._map(lambda C, _: jnp.where(jnp.inf > C, C, -jnp.inf).max(1)).max()
+
+    def _largest(self) -> Scalar:
+        return self._map(lambda C, _: jnp.abs(finite_or_zero(C)).max(1)).max()
+
+    def _product_cost(self, a: Rows, b: Columns) -> Scalar:
+        means = self._map(lambda C, _: dot(jnp.where(b > 0, C, 0), b))
+        return (a * jnp.where(a > 0, means, 0)).sum()
 
     def _mean(self, a: Rows, b: Columns) -> Scalar:
         def sums(C: Block, _: None) -> tuple[Array, Array]:
@@ -123,6 +131,9 @@ class Pairwise(Geometry):
 
     def _gibbs(self, epsilon: Scalar, wide: bool) -> Gibbs:
         return MatrixGibbs(self, epsilon, wide)
+
+    def _tilted(self, envelope: Envelope, beta: Scalar, room: float = 0) -> Tilted:
+        return PairwiseTilted(self, envelope, beta, self._stores_kernel and math.prod(self.shape) <= room)
 
     def _workspace(self) -> int:
         n, m = self.shape

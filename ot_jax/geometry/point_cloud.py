@@ -137,6 +137,12 @@ class PointCloud(Pairwise):
             return self._cost.mean(self.x, self.y, a, b)
         return super()._mean(a, b)
 
+    def _product_cost(self, a: Rows, b: Columns) -> Scalar:
+        return self._mean(a, b) if isinstance(self._cost, Squared) else super()._product_cost(a, b)
+
+    def _cancellation(self, a: Rows, b: Columns) -> Scalar | float:
+        return self._mean(a, b) if self._uses_product else 0.0
+
     def _self_geometries(self) -> tuple[Geometry, Geometry]:
         if self.x.shape[1] != self.y.shape[1]:
             raise ValueError(

@@ -8,7 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree, Scalar
 
-from ot_jax._arrays import select, tiny
+from ot_jax._arrays import round_off, select, tiny
+from ot_jax.geometry import Geometry
 from ot_jax.iteration import anderson
 from ot_jax.iteration.loop import Signal, Solver
 
@@ -88,8 +89,13 @@ class Accelerated(Solver[State]):
     max_steps: int = eqx.field(static=True)
 
     @staticmethod
-    def levels(spread: Scalar, epsilon: Scalar) -> Int[Array, ""]:
-        """The top level for costs of this spread."""
+    def levels(geometry: Geometry, a: Array, b: Array, epsilon: Scalar) -> Int[Array, ""]:
+        """The top level for the spread of these costs."""
+        # Huge costs that stand for forbidden pairs must not set the scale.
+        limit = (
+            jnp.inf if geometry._ceiling() is None else SPREAD_AT_TOP * epsilon / round_off(epsilon) ** 0.75
+        )
+        spread = geometry._spread(a, b, jnp.asarray(limit, epsilon.dtype))
         ratio = jnp.maximum(spread / (SPREAD_AT_TOP * epsilon), 1)
         return jnp.ceil(jnp.log(ratio) / math.log(RATIO)).astype(jnp.int32)
 

@@ -38,6 +38,10 @@ class Solver(eqx.Module, Generic[State]):
     def step(self, state: State, workspace: Any, count: Int[Array, ""]) -> State:
         """One step, after `count` earlier ones."""
 
+    def conclude(self, state: State, workspace: Any) -> State:
+        """Finish with a workspace that is stale, or the last. This is the place for costly checks."""
+        return state
+
     @abc.abstractmethod
     def signal(self, state: State) -> Signal:
         """The state's residual, and whether to go on."""
@@ -61,8 +65,8 @@ class Loop(eqx.Module):
         label = name if check_flag("progress", progress) else None
         return Loop(check_count("max_steps", max_steps), check_flag("history", history), label)
 
-    def run(self, solver: Solver[State], state: State) -> Run:
-        """Step until done.
+    def run(self, solver: Solver[State], state: State, after: Run | None = None) -> Run:
+        """Step until done, counting on from the run `after`.
 
         The workspace is a constant of an inner loop. It is never copied, and under vmap rebuilding it
         stays rare, where a `lax.cond` would run at every step.
@@ -70,15 +74,15 @@ class Loop(eqx.Module):
 
         def stage(run: Run) -> Run:
             state, workspace = solver.prepare(run.state)
-            return lax.while_loop(
+            run = lax.while_loop(
                 lambda run: self._running(solver, run) & jnp.logical_not(solver.signal(run.state).stale),
                 functools.partial(self._step, solver, workspace),
                 run._replace(state=state),
             )
+            return self._record(solver, run._replace(state=solver.conclude(run.state, workspace)))
 
-        return self._finish(
-            lax.while_loop(functools.partial(self._running, solver), stage, self._start(solver, state))
-        )
+        run = self._start(solver, state) if after is None else after._replace(state=state)
+        return self._finish(lax.while_loop(functools.partial(self._running, solver), stage, run))
 
     def unroll(self, solver: Solver[State], state: State) -> Run:
         """The same run in a form that JAX can differentiate in both modes.
@@ -111,13 +115,16 @@ class Loop(eqx.Module):
         return (run.steps < self.max_steps) & ~solver.signal(run.state).done
 
     def _step(self, solver: Solver[State], workspace: Any, run: Run) -> Run:
-        state = solver.step(run.state, workspace, run.steps)
-        error = lax.stop_gradient(solver.signal(state).error)
+        run = Run(solver.step(run.state, workspace, run.steps), run.steps + 1, run.history)
         if self.label is not None:
-            progress.show(self.label, self.max_steps, run.steps + 1, error)
-        return Run(
-            state, run.steps + 1, None if run.history is None else run.history.at[run.steps].set(error)
-        )
+            progress.show(self.label, self.max_steps, run.steps, solver.signal(run.state).error)
+        return self._record(solver, run)
+
+    def _record(self, solver: Solver[State], run: Run) -> Run:
+        if run.history is None:
+            return run
+        error = lax.stop_gradient(solver.signal(run.state).error)
+        return run._replace(history=run.history.at[jnp.maximum(run.steps - 1, 0)].set(error))
 
     def _finish(self, run: Run) -> Run:
         if self.label is not None:

@@ -2,15 +2,19 @@
 
 import enum
 import warnings
-from typing import ClassVar, Self
+from typing import ClassVar, Self, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, Scalar
 
 from ot_jax._arrays import is_traced
 from ot_jax._faults import Faults, fault, raise_faults
+from ot_jax.iteration.loop import Loop, Run
+
+T = TypeVar("T")
 
 
 class ConvergenceWarning(UserWarning):
@@ -89,6 +93,24 @@ class Solution(eqx.Module):
             for name in (*self._shown, "status", "steps", "error")
         )
         return f"{type(self).__name__}({', '.join(fields)})"
+
+
+def poisoned(results: T, invalid: Array) -> T:
+    """NaN in the place of the results of invalid input, and of their derivatives."""
+    return jax.tree.map(lambda x: x * jnp.where(invalid, jnp.nan, 1), results)
+
+
+def ending(
+    run: Run, loop: Loop, error: Scalar, tol: Scalar, invalid: Array, infeasible: Array | bool = False
+) -> Solution:
+    """The fields that all solutions share."""
+    status = classify(
+        invalid=invalid,
+        infeasible=jnp.asarray(infeasible),
+        converged=error <= tol,
+        out_of_steps=run.steps >= loop.max_steps,
+    )
+    return Solution(status, run.steps, poisoned(error, invalid), run.history)
 
 
 def _brief(name: str, value: Array) -> str:

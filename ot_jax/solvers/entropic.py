@@ -9,7 +9,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
 
-from ot_jax._arrays import check_count, check_flag, round_off, select
+from ot_jax._arrays import check_count, check_flag, select
 from ot_jax._batching import chunked_under_vmap
 from ot_jax.geometry.point_cloud import as_points
 from ot_jax.iteration.fixed_point import Accelerated
@@ -163,9 +163,7 @@ def _iterate(
     start = jnp.zeros_like(b) if start is None else jnp.where(warm, start, 0)
     top = jnp.zeros((), jnp.int32)
     if options.method.anneal:
-        # Huge costs that stand for forbidden pairs must not set the scale.
-        limit = jnp.inf if ceiling is None else 30 * epsilon / round_off(epsilon) ** 0.75
-        top = Accelerated.levels(geometry._spread(a, b, jnp.asarray(limit, epsilon.dtype)), epsilon)
+        top = Accelerated.levels(geometry, a, b, epsilon)
     iteration = Iteration(geometry=geometry, a=a, b=b, epsilon=epsilon, ceiling=ceiling, mirrored=mirrored)
     solver = Accelerated(
         iteration, epsilon, tol, jnp.where(symmetric, 0, top), options.method.anderson, options.loop.max_steps

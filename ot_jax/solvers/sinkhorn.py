@@ -59,7 +59,7 @@ def sinkhorn(
     options = Options(method, adjoint, Loop.checked("sinkhorn", max_steps, history, progress))
     if not isinstance(init, SinkhornSolution | None):
         raise TypeError(f"`init` must be an earlier result of otx.sinkhorn, got {type(init).__name__}.")
-    solution, faults = _sinkhorn(inputs, warm_start(init, geometry.weight_shapes[1]), options)
+    solution, faults = _sinkhorn(inputs, init and warm_start(init, geometry.weight_shapes[1]), options)
     report("sinkhorn", solution, faults, inputs.tol)
     return solution
 
@@ -69,9 +69,8 @@ def check_balanced(rho: Any) -> None:
         raise ValueError("`rho` must be None: this release solves balanced problems. Normalise `a` and `b`.")
 
 
-def warm_start(init: SinkhornSolution | None, shape: tuple[int, ...]) -> Array | None:
-    if init is None:
-        return None
+def warm_start(init: Any, shape: tuple[int, ...]) -> Array:
+    """An earlier solution's second potential."""
     if init.g.shape != shape:
         raise ValueError(
             f"`init` has a potential of shape {init.g.shape}, but this problem needs {shape}. "

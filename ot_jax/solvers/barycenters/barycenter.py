@@ -10,7 +10,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
 
-from ot_jax._arrays import round_off
+from ot_jax._arrays import finite_or_zero, is_zero, log_weights
 from ot_jax._batching import chunked_under_vmap, over_batch
 from ot_jax._faults import Faults, any_fault
 from ot_jax.geometry import Geometry
@@ -18,14 +18,23 @@ from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.fixed_point import Accelerated
 from ot_jax.iteration.implicit import Implicit, implicit, known
 from ot_jax.iteration.loop import Loop, Run
-from ot_jax.iteration.status import Solution, classify, cost_fault, report
+from ot_jax.iteration.status import Solution, cost_fault, ending, poisoned, report
+from ot_jax.iteration.undefined import undefined
 from ot_jax.iteration.unrolled import Adjoint, Unrolled, check_adjoint, unroll
-from ot_jax.plan import Plan
+from ot_jax.plan import Plan, RoundedPlan
+from ot_jax.rounding import Point
+from ot_jax.solvers.barycenters import extragradient
 from ot_jax.solvers.barycenters.debiased import Debiased
+from ot_jax.solvers.barycenters.doubly_entropic import IBP
 from ot_jax.solvers.barycenters.equation import Barycentric, Method, Workspace
 from ot_jax.solvers.barycenters.inputs import Inputs
+from ot_jax.solvers.certified.extragradient import Extragradient, Start
 
 ANDERSON_NUMBERS = 2**26  # the budget for one of Anderson's two buffers
+APART = ", or lets the measures meet at no point"
+NO_DERIVATIVE = (
+    "With `epsilon` = 0 the barycenter jumps as the inputs move, so it has no derivative. Use epsilon > 0."
+)
 
 
 class BarycenterSolution(Solution):
@@ -34,7 +43,8 @@ class BarycenterSolution(Solution):
     Attributes:
         masses: The barycenter, of mass 1, shaped like the weights of the geometry's first side.
         value: The method's objective. For `IBP` and `DoublyEntropic` it is the dual one, a lower bound
-            at every step. For `Debiased` it leaves out the constant terms `V(nu_k, nu_k) / 2`.
+            at every step. For `Debiased` it leaves out the constant terms `V(nu_k, nu_k) / 2`. With
+            epsilon = 0 it is the mean cost of the plans, an upper bound.
         f: The K potentials on the barycenter's support.
         g: The K potentials on the measures, each of mean 0. For a list of geometries they are padded.
     """
@@ -45,6 +55,8 @@ class BarycenterSolution(Solution):
     g: Array
     _inputs: Inputs
     _z: Vector
+    _temperature: Scalar  # the unit of the potentials in z
+    _rounding: tuple[Point, Array] | None
 
     _shown: ClassVar[tuple[str, ...]] = ("masses",)
 
@@ -61,8 +73,20 @@ def _plans(solution: BarycenterSolution) -> tuple[Plan, ...]:
         geometry = inputs.geometries[k % len(inputs.geometries)]
         nu = geometry._measure(measure, 1, mu.dtype)
         nu = nu / nu.sum()
-        plans.append(Plan(geometry._prepare(mu, nu), mu, nu, f.ravel(), g.ravel()[: len(nu)], inputs.epsilon))
+        m = len(nu)
+        fields = geometry._prepare(mu, nu), mu, nu, f.ravel(), g.ravel()[:m], solution._temperature
+        if solution._rounding is None:
+            plans.append(Plan(*fields))
+        else:
+            (anchor, offset, beta), repaired = solution._rounding
+            plans.append(RoundedPlan(*fields, Point(anchor[k, :m], offset[k, :m], beta), repaired[k]))
     return tuple(plans)
+
+
+class _Earlier(NamedTuple):
+    z: Vector
+    temperature: Scalar
+    g: Array
 
 
 def barycenter(
@@ -71,7 +95,7 @@ def barycenter(
     weights: ArrayLike | None = None,
     *,
     epsilon: ArrayLike,
-    method: Method = Debiased(),  # noqa: B008
+    method: Method | Extragradient = Debiased(),  # noqa: B008
     tol: ArrayLike = 4e-3,
     max_steps: int = 5000,
     init: BarycenterSolution | None = None,
@@ -87,9 +111,11 @@ def barycenter(
         measures: `(K, ...)`, or a list of K arrays to go with a list of geometries. Each is normalised.
         weights: `(K,)`, normalised too. Equal by default.
         epsilon: The regularisation, in the cost's units.
-        method: `otx.Debiased()`, `otx.IBP()` or `otx.DoublyEntropic()`.
+        method: `otx.Debiased()`, `otx.IBP()`, `otx.DoublyEntropic()` or `otx.Extragradient()`. The last
+            finds IBP's barycenter, and also takes the number 0 as `epsilon`, for the exact one.
         tol: The bound on the largest L1 error of a plan's marginals, plus the method's own residual.
-            The default leaves the masses within about 0.01 of their limit, in L1.
+            The default leaves the masses within about 0.01 of their limit, in L1. With epsilon = 0 it
+            bounds the certified relative gap of `value`.
         max_steps: The most steps to take.
         init: An earlier solution of the same shapes and kind of method, as a warm start.
         adjoint: `otx.Implicit()` or `otx.Unrolled()`. The default is implicit wherever that is valid.
@@ -105,16 +131,24 @@ def barycenter(
     loop = Loop.checked("barycenter", max_steps, history, progress)
     if not isinstance(init, BarycenterSolution | None):
         raise TypeError(f"`init` must be an earlier result of otx.barycenter, got {type(init).__name__}.")
-    start = None if init is None else (init._z, init._inputs.epsilon)
-    solution, faults = _barycenter(inputs, method, start, choose_adjoint(method, adjoint), loop)
+    start, adjoint = init and _Earlier(init._z, init._temperature, init.g), choose_adjoint(method, adjoint)
+    if isinstance(method, Extragradient) and is_zero(epsilon):
+        solution, faults = _exact(inputs, method, start, loop)
+    else:
+        solution, faults = _barycenter(inputs, method, start, adjoint, loop)
     report("barycenter", solution, faults, inputs.tol)
     return solution
 
 
 def choose_adjoint(method: Any, adjoint: Any) -> Adjoint:
+    if isinstance(method, Extragradient):
+        if isinstance(adjoint, Unrolled):
+            raise ValueError("`adjoint` otx.Unrolled() does not go with otx.Extragradient(). Use otx.IBP().")
+        return check_adjoint(adjoint)
     if not isinstance(method, Method):
         raise TypeError(
-            f"`method` must be otx.Debiased(), otx.IBP() or otx.DoublyEntropic(), got {method!r}."
+            "`method` must be otx.Debiased(), otx.IBP(), otx.DoublyEntropic() or otx.Extragradient(), "
+            f"got {method!r}."
         )
     if (remedy := method._ill_posed()) is None:
         return check_adjoint(adjoint)
@@ -146,84 +180,130 @@ def _readout(point: tuple[Barycentric, Vector]) -> Readout:
 
 
 def _iterate(
-    accelerate: bool, loop: Loop, equation: Barycentric, start: Vector, warm: Array, invalid: Array
-) -> Run:
+    accelerate: bool | Extragradient,
+    loop: Loop,
+    equation: Barycentric,
+    start: Vector,
+    warm: Array,
+    invalid: Array,
+) -> tuple[Run, Readout, Scalar]:
     problem, epsilon = equation.problem, equation.epsilon
-    top, depth = jnp.zeros((), jnp.int32), 0
-    if accelerate:
-        n, nu = problem.geometry.shape[0], problem.measures
-        geometry = jax.tree.map(lambda x: x[0], problem.geometry) if problem.stacked else problem.geometry
-        limit = 30 * epsilon / round_off(epsilon) ** 0.75
-        spread = geometry._spread(jnp.ones(n, nu.dtype), nu[0] if problem.stacked else nu.mean(0), limit)
-        top, depth = Accelerated.levels(spread, epsilon), max(2, min(6, ANDERSON_NUMBERS // start.size))
-    solver = Accelerated(equation, epsilon, problem.tol, top, depth, loop.max_steps)
-    run = loop.run(solver, solver.init(epsilon * start, start, warm=warm, skip=invalid))
-    return run._replace(state=_read(equation, run.state.result, equation.exact(epsilon)))
+    if isinstance(accelerate, Extragradient):
+        psi = equation.split(start)[0]
+        run = extragradient.iterate(
+            accelerate, True, loop, problem, Start(psi, 1 / epsilon, epsilon * psi), warm, invalid
+        )
+        psi = run.state[0].upper.point.anchor / epsilon - finite_or_zero(log_weights(problem.measures))
+        z = (psi - (problem.measures * psi).sum(1, keepdims=True)).ravel()
+    else:
+        top, depth = jnp.zeros((), jnp.int32), 0
+        if accelerate:
+            ones = jnp.ones(problem.geometry.shape[0], epsilon.dtype)
+            top = Accelerated.levels(problem.first, ones, problem.typical, epsilon)
+            depth = max(2, min(6, ANDERSON_NUMBERS // start.size))
+        solver = Accelerated(equation, epsilon, problem.tol, top, depth, loop.max_steps)
+        run = loop.run(solver, solver.init(epsilon * start, start, warm=warm, skip=invalid))
+        z = run.state.result
+    return run._replace(state=None), *_read(equation, z, equation.exact(epsilon))
 
 
 def solve(
     equation: Barycentric,
     start: Vector | None,
     invalid: Array,
-    accelerate: bool,
+    accelerate: bool | Extragradient,
     adjoint: Adjoint,
     loop: Loop,
-) -> tuple[Readout, Run, Array]:
-    """The differentiable results, the run with its error as state, and the status."""
-    unrolled = isinstance(adjoint, Unrolled)
-    psi = equation.first_potentials() if unrolled else jnp.zeros_like(equation.problem.measures)
-    cold, warm = equation.join(psi, equation.own_start()), jnp.array(False)
-    if start is not None:
-        warm = jnp.isfinite(start).all()
-        cold = jnp.where(warm, start, cold)
-    tol = lax.stop_gradient(equation.problem.tol)
+) -> tuple[Readout, Solution]:
+    """The differentiable results, and how the run ended."""
+    tol, warm = (
+        lax.stop_gradient(equation.problem.tol),
+        jnp.array(False) if start is None else jnp.isfinite(start).all(),
+    )
+
+    def first(psi: Array) -> Vector:
+        cold = equation.join(psi, equation.own_start())
+        return cold if start is None else jnp.where(warm, start, cold)
+
     if isinstance(adjoint, Unrolled):
-        run = unroll(equation, cold, tol, invalid, loop)
+        run = unroll(equation, first(equation.first_potentials()), tol, invalid, loop)
         readout, error = _read(equation, run.state, equation.exact())
     else:
         nbytes = equation.workspace() * tol.dtype.itemsize
         iterate = chunked_under_vmap(functools.partial(_iterate, accelerate, loop), nbytes)
-        run = iterate(*lax.stop_gradient((equation, cold, warm, invalid)))
-        readout, error = run.state
+        z = first(jnp.zeros_like(equation.problem.measures))
+        run, readout, error = iterate(*lax.stop_gradient((equation, z, warm, invalid)))
         readout = known(readout, (equation, implicit(equation, readout.z, options=adjoint)), fn=_readout)
     invalid |= jnp.isnan(error)
-    readout, error = jax.tree.map(lambda x: x * jnp.where(invalid, jnp.nan, 1), (readout, error))
-    status = classify(
-        invalid=invalid,
-        infeasible=jnp.array(False),
-        converged=error <= tol,
-        out_of_steps=run.steps >= loop.max_steps,
-    )
-    return readout, run._replace(state=error), status
+    return poisoned(readout, invalid), ending(run, loop, error, tol, invalid)
+
+
+def _check_start(z: Vector, size: int) -> None:
+    if z.shape != (size,):
+        raise ValueError("`init` solves a problem of other shapes, or by another kind of method. Pass None.")
 
 
 @jax.jit
 def _barycenter(
-    inputs: Inputs, method: Method, init: tuple[Vector, Scalar] | None, adjoint: Adjoint, loop: Loop
+    inputs: Inputs, method: Method | Extragradient, init: _Earlier | None, adjoint: Adjoint, loop: Loop
 ) -> tuple[BarycenterSolution, Faults]:
     problem, faults = inputs.problem()
-    equation, more = method._equation(problem, inputs.geometries[0])
+    equation, more = (method if isinstance(method, Method) else IBP())._equation(
+        problem, inputs.geometries[0]
+    )
     faults |= more
     start = None
     if init is not None:
-        if init[0].shape != (problem.measures.size + equation.own_start().size,):
-            raise ValueError(
-                "`init` solves a problem of other shapes, or by another kind of method. Pass None."
-            )
-        psi, own = equation.split(init[0].astype(inputs.epsilon.dtype))
-        start = equation.join(psi * (init[1] / inputs.epsilon).astype(psi.dtype), own)
-    readout, run, status = solve(equation, start, any_fault(faults), method.accelerate, adjoint, loop)
+        _check_start(init.z, problem.measures.size + equation.own_start().size)
+        psi, own = equation.split(init.z.astype(inputs.epsilon.dtype))
+        start = equation.join(psi * (init.temperature / inputs.epsilon).astype(psi.dtype), own)
+    accelerate = method.accelerate if isinstance(method, Method) else method
+    readout, ended = solve(equation, start, any_fault(faults), accelerate, adjoint, loop)
     rows, columns = inputs.geometries[0].weight_shapes[0], problem.geometry.weight_shapes[1]
     solution = BarycenterSolution(
-        status=status,
-        steps=run.steps,
-        error=run.state,
-        history=run.history,
+        **vars(ended),
         masses=readout.masses.reshape(rows),
         value=inputs.epsilon * readout.value,
         f=-inputs.epsilon * readout.sums.reshape(-1, *rows),
         g=inputs.epsilon * equation.split(readout.z)[0].reshape(-1, *columns),
         _inputs=inputs,
         _z=readout.z,
+        _temperature=inputs.epsilon,
+        _rounding=None,
     )
-    return solution, faults | cost_fault(status, ", or lets the measures meet at no point")
+    return solution, faults | cost_fault(ended.status, APART)
+
+
+@jax.jit
+def _exact(
+    inputs: Inputs, method: Extragradient, init: _Earlier | None, loop: Loop
+) -> tuple[BarycenterSolution, Faults]:
+    """The barycenter at epsilon = 0."""
+    moving, faults = inputs.problem(regularised=False)
+    problem, invalid = lax.stop_gradient(moving), any_fault(faults)
+    nu = problem.measures
+    start = Start(nu, jnp.full_like(problem.tol, jnp.nan), nu)
+    if init is not None:
+        _check_start(init.z, nu.size)
+        z, temperature, g = (lax.stop_gradient(x).astype(nu.dtype) for x in init)
+        start = Start(z.reshape(nu.shape), 1 / temperature, g.reshape(nu.shape))
+    run = extragradient.iterate(
+        method, False, loop, problem, start, jnp.isfinite(start.beta * start.logits).all(), invalid
+    )
+    (upper, lower), error = run.state
+    invalid |= jnp.isnan(error) | (lower.value == jnp.inf)
+    results = poisoned((upper.f, upper.value, finite_or_zero(lower.f), lower.g), invalid)
+    masses, value, f, g = undefined(results, moving, message=NO_DERIVATIVE)
+    rows, columns = inputs.geometries[0].weight_shapes[0], problem.geometry.weight_shapes[1]
+    solution = BarycenterSolution(
+        **vars(ending(run, loop, error, problem.tol, invalid)),
+        masses=masses.reshape(rows),
+        value=value,
+        f=f.reshape(-1, *rows),
+        g=g.reshape(-1, *columns),
+        _inputs=inputs,
+        _z=poisoned(upper.point.logits() - finite_or_zero(log_weights(nu)), invalid).ravel(),
+        _temperature=1 / upper.point.beta,
+        _rounding=(upper.point, upper.repaired),
+    )
+    return solution, faults | cost_fault(solution.status, APART)

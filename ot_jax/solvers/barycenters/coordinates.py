@@ -94,6 +94,10 @@ def barycentric_coordinates(
         geometry, atoms.astype(working_dtype(geometry, atoms, targets)), None, epsilon, tol, "atoms"
     )
     choose_adjoint(method, None)
+    if not isinstance(method, Method):
+        raise ValueError(
+            "`method` otx.Extragradient() cannot fit coordinates. Use otx.IBP(), which has the same limit."
+        )
     if (remedy := method._ill_posed()) is not None:
         raise ValueError(f"`method` has a sparse limit, with no gradient by which to fit. Use {remedy}.")
     optimizer = DEFAULT_OPTIMISER if optimizer is None else optimizer

@@ -178,9 +178,7 @@ class Barycentric(Equation, FixedPoint):
         return self.join(self.problem.measures > 0, jnp.ones(self.own_start().shape, bool))
 
     def workspace(self) -> int:
-        problem = self.problem
-        geometry = jax.tree.map(lambda x: x[0], problem.geometry) if problem.stacked else problem.geometry
-        return geometry._workspace() + 16 * problem.measures.size
+        return self.problem.first._workspace() + 16 * self.problem.measures.size
 
     # The fast form iterates on epsilon z, with the final epsilon. A stage's larger epsilon then keeps the
     # potentials g, and leaves the method's own unknowns as they are.

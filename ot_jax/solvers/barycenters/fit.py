@@ -45,10 +45,10 @@ class Objective(eqx.Module):
 
     def solved(self, weights: Weights, start: Vector | None) -> tuple[Scalar, tuple[Array, Vector, Scalar]]:
         """The loss of the converged barycenter, with its masses, unknowns and error."""
-        readout, run, _ = solve(
+        readout, ended = solve(
             self.at(weights), start, jnp.array(False), self.accelerate, Implicit(), Loop(5000)
         )
-        return self.of(readout.masses), (readout.masses, readout.z, run.state)
+        return self.of(readout.masses), (readout.masses, readout.z, ended.error)
 
 
 class State(NamedTuple):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from ot_jax._arrays import as_array, as_scalar, working_dtype
-from ot_jax._faults import Faults, fault, scalar_faults, weight_faults
+from ot_jax._faults import Faults, fault, non_negative_fault, scalar_faults, weight_faults
 from ot_jax.geometry.base import Geometry, check_geometry
 
 
@@ -22,6 +22,16 @@ class Problem(eqx.Module):
     epsilon: Scalar
     tol: Scalar
     stacked: bool = eqx.field(static=True)
+
+    @property
+    def first(self) -> Geometry:
+        """The first measure's geometry."""
+        return jax.tree.map(lambda x: x[0], self.geometry) if self.stacked else self.geometry
+
+    @property
+    def typical(self) -> Array:
+        """Weights on its second side that stand for all the measures."""
+        return self.measures[0] if self.stacked else self.measures.mean(0)
 
 
 def as_measures(name: str, geometry: Geometry, measures: Any, side: int) -> Array:
@@ -74,7 +84,7 @@ class Inputs(eqx.Module):
             self.weights = self.weights.astype(dtype)
         self.epsilon, self.tol = as_scalar("epsilon", epsilon, dtype), as_scalar("tol", tol, dtype)
 
-    def problem(self) -> tuple[Problem, Faults]:
+    def problem(self, regularised: bool = True) -> tuple[Problem, Faults]:
         dtype, count = self.epsilon.dtype, len(self.measures)
         stacked = isinstance(self.measures, tuple)
         if isinstance(self.measures, tuple):
@@ -99,7 +109,9 @@ class Inputs(eqx.Module):
         measures = jax.lax.optimization_barrier(measures)  # or XLA spends seconds folding constant images
         weights = jnp.ones(count, dtype) if self.weights is None else self.weights.astype(dtype)
         faults |= weight_faults(self.name, measures) | weight_faults("weights", weights)
-        faults |= scalar_faults(self.epsilon, self.tol)
+        faults |= (
+            scalar_faults(self.epsilon, self.tol) if regularised else non_negative_fault("tol", self.tol)
+        )
         measures = measures / measures.sum(1, keepdims=True)
         # The barycenter will lie near the measures, so they alone decide the centre.
         nowhere = jnp.zeros(geometry.shape[0], dtype)

@@ -1,0 +1,46 @@
+"""Results that have no derivative, and say so only when one is used."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
+
+
+def _not_a_number(tangent: Array, *, message: str | None) -> Array:
+    return jnp.full_like(tangent, jnp.nan)
+
+
+def _transposed(cotangent: Array, tangent: Any, *, message: str | None) -> list[Array]:
+    if message is not None:
+        raise ValueError(message)
+    return [jnp.where(cotangent == 0, 0, jnp.nan).astype(cotangent.dtype)]
+
+
+# A rule of custom_jvp runs for every result, used or not. Only a transposition knows which are used.
+_refusal = Primitive("undefined_derivative")
+_refusal.def_impl(_not_a_number)
+_refusal.def_abstract_eval(lambda tangent, *, message: tangent)
+mlir.register_lowering(_refusal, mlir.lower_fun(_not_a_number, multiple_results=False))
+batching.defvectorized(_refusal)
+ad.deflinear2(_refusal, _transposed)
+
+
+@eqx.filter_custom_jvp
+def undefined(value: PyTree, parameters: PyTree, *, message: str | None) -> PyTree:
+    """`value`, whose derivative in the parameters is NaN. With a message, reverse mode raises it."""
+    return value
+
+
+@undefined.def_jvp
+def _undefined_jvp(primals: Any, tangents: Any, *, message: str | None) -> tuple[PyTree, PyTree]:
+    value, parameters = primals
+    moved = sum(tangent.sum() for tangent in jax.tree.leaves(tangents))
+
+    def refuse(x: Array) -> Array:
+        return _refusal.bind(jnp.broadcast_to(moved, x.shape).astype(x.dtype), message=message)
+
+    return undefined(value, parameters, message=message), jax.tree.map(refuse, value)

@@ -1,0 +1,152 @@
+"""The barycenter by the dual extragradient method: Algorithm 4 of Burns and Liang (2025).
+
+Each measure has its own plan and dual vector. The plans share their rows' sums,
+
+    mu ~ exp(sum_k w_k log Z_k)          Z_k = sum_j exp(u_kj - beta C_ij)
+
+With epsilon > 0 the limit is IBP's. With epsilon = 0 it is the exact barycenter.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Scalar
+
+from ot_jax._arrays import finite_or_zero, log_weights, round_off, select, tiny
+from ot_jax.geometry import Geometry
+from ot_jax.geometry.tilted import Envelope, Tilted, shares
+from ot_jax.iteration.loop import Loop, Run
+from ot_jax.rounding import Point, envelope, scalings
+from ot_jax.solvers.barycenters.inputs import Problem
+from ot_jax.solvers.certified.certificate import (
+    PADDING,
+    Bounds,
+    Diagnosis,
+    Lower,
+    Saddle,
+    Upper,
+    upper_bound,
+)
+from ot_jax.solvers.certified.extragradient import Extragradient, Start, Steps
+
+STORED_NUMBERS = 2**25  # in all the kernels together
+
+
+class _Barycenter(Saddle):
+    """With epsilon = 0 the error is the relative gap, and the upper bound's `f` holds mu.
+
+    Otherwise it is IBP's marginal error at theta. That takes the upper bound's place, over a lower one of 0.
+    """
+
+    problem: Problem
+    regularised: bool = eqx.field(static=True)
+
+    def envelope(self, anchor: Array) -> Envelope:
+        return self._each(lambda geometry, _, anchor, b: envelope(geometry, anchor, b), anchor, self.b)
+
+    def largest(self) -> Scalar:
+        return self._each(lambda geometry, _: geometry._largest()).max()
+
+    def resolution(self) -> Scalar:
+        return (
+            PADDING
+            * round_off(self.spread)
+            * jnp.where(self.problem.first._ceiling() is None, self.spread, 0)
+        )
+
+    def error(self, bounds: Bounds) -> Scalar:
+        return bounds.upper.value if self.regularised else super().error(bounds)
+
+    def mirror(
+        self, levels: Envelope, beta: Scalar, w: Array, finish: Callable[..., Any], *data: Array
+    ) -> Any:
+        def columns(geometry: Geometry, weight: Scalar, levels: Envelope, w: Array) -> Array:
+            kernel = geometry._tilted(levels, beta, STORED_NUMBERS / len(self.b))
+            return jax.vmap(lambda w: _sweep(kernel, beta, weight, w)[1])(w)
+
+        return finish(self._each(columns, levels, w.swapaxes(0, 1)).swapaxes(0, 1), *data)
+
+    def certify(self, levels: Envelope, point: Point, theta: Array) -> tuple[Bounds, Diagnosis, Scalar]:
+        def bound(
+            geometry: Geometry, weight: Scalar, levels: Envelope, plan: Any, b: Array, theta: Array
+        ) -> Any:
+            kernel, own = geometry._tilted(levels, point.beta), Point(plan[0], plan[1], point.beta)
+            mu = _sweep(kernel, point.beta, weight, scalings(own.offset))[0]
+            upper, diagnosis = upper_bound(geometry, kernel, own, mu, b, 0 * self.epsilon, self.cancellation)
+            transformed = envelope(geometry, theta, b)
+            if not self.regularised:
+                return upper, diagnosis, mu, -transformed[-1]
+            kernel = geometry._tilted(transformed, 1 / self.epsilon)
+            return upper, diagnosis, mu, _sweep(kernel, 1 / self.epsilon, weight, jnp.ones_like(b))[1]
+
+        w, theta = self.problem.weights, theta - (self.b * theta).sum(1, keepdims=True)
+        each, diagnosis, mu, image = self._each(bound, levels, point[:2], self.b, theta)
+
+        def mean(x: Array) -> Array:
+            return jnp.tensordot(
+                w, jnp.where(w.reshape(-1, *[1] * (x.ndim - 1)) > 0, x, 0), 1, precision="highest"
+            )
+
+        upper = Upper(mean(each.value), point, mu[0], each.repaired, mean(each.padding))
+        diagnosis = Diagnosis(diagnosis.columns, mean(diagnosis.repair), mean(diagnosis.price))
+        if self.regularised:
+            # IBP's error stands for the bias, and the plans' own for the repair.
+            error, repair = (jnp.abs(x - self.b).sum(1).max() for x in (image, diagnosis.columns))
+            upper = upper._replace(
+                value=error, point=point._replace(anchor=theta), padding=round_off(w) * w.sum()
+            )
+            cold = self.epsilon * point.beta > 0.99
+            return (
+                Bounds(upper, Lower(0 * error, image, theta)),
+                diagnosis._replace(repair=repair),
+                jnp.where(cold, repair, error / 8),
+            )
+        lower = Lower(mean(image).min() - upper.padding, image, theta)
+        bias = jnp.where(upper.value == jnp.inf, 0, upper.value - diagnosis.repair - lower.value)
+        return Bounds(upper, lower), diagnosis, bias
+
+    def _each(self, fn: Callable[..., Any], *stacks: Any) -> Any:
+        """`fn(geometry, weight, *rows)` for all the measures at once."""
+        axes = (0 if self.problem.stacked else None, 0, *[0] * len(stacks))
+        return jax.vmap(fn, axes, axis_name="measures")(self.problem.geometry, self.problem.weights, *stacks)
+
+
+def _sweep(kernel: Tilted, beta: Scalar, weight: Scalar, w: Array) -> tuple[Array, Array]:
+    """mu, and one measure's column sums."""
+    sums = kernel.pull(w)
+    f = lax.psum(weight * jnp.where(weight > 0, -kernel.envelope[-1], 0), "measures")
+    logs = lax.psum(weight * jnp.log(sums + tiny(sums)), "measures")
+    mu = jax.nn.softmax(jnp.where(f == jnp.inf, -jnp.inf, logs - beta * finite_or_zero(f - f.min())))
+    return mu, w * kernel.push(shares(mu, sums))
+
+
+def iterate(
+    method: Extragradient,
+    regularised: bool,
+    loop: Loop,
+    problem: Problem,
+    start: Start,
+    warm: Array,
+    skip: Array,
+) -> Run:
+    """The run's state is the bounds, with their error."""
+    nu, geometry = problem.measures, problem.first
+    uniform = geometry._measure(None, 0, nu.dtype)
+    spread = geometry._spread(uniform, problem.typical, jnp.full_like(problem.tol, jnp.inf))
+    saddle = _Barycenter(
+        b=nu,
+        epsilon=problem.epsilon,
+        tol=0.9 * problem.tol if regularised else problem.tol,  # room for the round-off of the final check
+        spread=jnp.where(spread > 0, spread, 1),
+        cancellation=geometry._cancellation(uniform, problem.typical),
+        problem=problem,
+        regularised=regularised,
+    )
+    steps, logs = Steps.of(method, saddle), finite_or_zero(log_weights(nu))
+    start = Start(start.logits + logs, start.beta, start.theta + problem.epsilon * logs)
+    run = loop.run(steps, steps.init(select(warm, start, steps.cold()), None, skip))
+    return run._replace(state=(run.state.bounds, saddle.error(run.state.bounds)))

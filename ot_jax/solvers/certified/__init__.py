@@ -1,0 +1,1 @@
+"""Transport with a certificate, by the dual extragradient method."""
