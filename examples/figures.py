@@ -17,6 +17,10 @@ def save_panels(rows, path):
         ):
             axis.imshow(image, cmap="magma")
             axis.set_title(title, fontsize=10)
+    save(figure, path)
+
+
+def save(figure, path):
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=80)
     print(f"Saved {path}.")

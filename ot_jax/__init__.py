@@ -1,6 +1,6 @@
 """Differentiable optimal transport for JAX."""
 
-from ot_jax import nn
+from ot_jax import nn, plot
 from ot_jax.geometry import CostMatrix, Geometry, Grid, PointCloud
 from ot_jax.iteration.implicit import Implicit
 from ot_jax.iteration.status import ConvergenceWarning, Status
@@ -14,7 +14,12 @@ from ot_jax.solvers.certified.extragradient import Extragradient
 from ot_jax.solvers.certified.transport import TransportSolution, transport
 from ot_jax.solvers.divergence import DivergenceSolution, sinkhorn_divergence
 from ot_jax.solvers.entropic import Sinkhorn, SinkhornSolution
+from ot_jax.solvers.line.barycenter import LineBarycenterSolution, barycenter_1d
+from ot_jax.solvers.line.frank_wolfe import FrankWolfe
+from ot_jax.solvers.line.sliced import SlicedSolution, sliced_transport
+from ot_jax.solvers.line.transport import transport_1d
 from ot_jax.solvers.sinkhorn import sinkhorn
+from ot_jax.sparse_plan import SparsePlan
 
 __version__ = "0.1.0"
 
@@ -28,20 +33,28 @@ __all__ = [
     "DivergenceSolution",
     "DoublyEntropic",
     "Extragradient",
+    "FrankWolfe",
     "Geometry",
     "Grid",
     "Implicit",
+    "LineBarycenterSolution",
     "Plan",
     "PointCloud",
     "Sinkhorn",
     "SinkhornSolution",
+    "SlicedSolution",
+    "SparsePlan",
     "Status",
     "TransportSolution",
     "Unrolled",
     "barycenter",
+    "barycenter_1d",
     "barycentric_coordinates",
     "nn",
+    "plot",
     "sinkhorn",
     "sinkhorn_divergence",
+    "sliced_transport",
     "transport",
+    "transport_1d",
 ]

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from ot_jax._arrays import as_array, check_count, check_dense, finite_or_zero, log_weights, replace
 from ot_jax._batching import over_batch
+from ot_jax._faults import fault, raise_faults
 from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import Columns, Rows
 from ot_jax.geometry.pairwise import quantile
@@ -85,7 +86,12 @@ class Plan(eqx.Module):
         temperature, held = lax.stop_gradient((self._epsilon, self))
         anchor = held._g + temperature[..., None] * finite_or_zero(log_weights(held._b))
         point = Point(anchor, jnp.zeros_like(anchor), 1 / temperature)
-        return RoundedPlan(*self._fields, point, jnp.ones(self._batch, bool))
+        unequal = jnp.abs(held._b.sum(-1) / held._a.sum(-1) - 1) > 1e-4
+        raise_faults(
+            fault(unequal.any(), "`a` and `b` have unequal masses, so no plan has both as marginals.")
+        )
+        plan = replace(self, _a=self._a * jnp.where(unequal, jnp.nan, 1)[..., None])
+        return RoundedPlan(*plan._fields, point, jnp.ones(self._batch, bool))
 
     def __repr__(self) -> str:
         return f"Plan(shape={self.shape})"

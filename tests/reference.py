@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
+from scipy.optimize import linprog, minimize
 from scipy.special import logsumexp, softmax, xlogy
 
 
@@ -169,3 +169,67 @@ def exact_barycenter(C, measures, weights):
         A_eq=sums,
         b_eq=np.r_[np.zeros(K * n), np.ravel(measures)],
     ).fun
+
+
+def penalty_terms(penalty, rho):
+    """The primal penalty, and the marginal's ratio to the weights at a potential."""
+    if penalty == "kl":
+        return lambda p, q: rho * kl(p, q) if rho < np.inf else 0, lambda f: np.exp(-f / rho)
+    return lambda p, q: rho * kl(q, p) if rho < np.inf else 0, lambda f: 1 / (1 + f / rho)
+
+
+def unbalanced(C, a, b, *, epsilon, rho, penalty="kl"):
+    """Damped Newton steps on the dual, down a ladder of epsilons. The value is the primal objective."""
+    C, a, b = np.asarray(C, float), np.ravel(a).astype(float), np.ravel(b).astype(float)
+    rho, n = np.broadcast_to(np.asarray(rho, float), 2), len(a)
+    (first, row_ratio), (second, column_ratio) = (penalty_terms(penalty, r) for r in rho)
+    z, w, kappa = np.zeros(n + len(b)), np.r_[a, b], np.repeat(1 / rho, C.shape)
+    for e in np.geomspace(max(epsilon, np.abs(C[np.isfinite(C)]).max()), epsilon, 12):
+        for _ in range(20_000):
+            P = np.outer(a, b) * np.exp((z[:n, None] + z[n:] - C) / e)
+            ratios, sums = np.r_[row_ratio(z[:n]), column_ratio(z[n:])], np.r_[P.sum(1), P.sum(0)]
+            curvature = np.diag(w * kappa * ratios ** (1 if penalty == "kl" else 2) + sums / e + (w == 0))
+            curvature[:n, n:], curvature[n:, :n] = P / e, P.T / e
+            step = np.linalg.solve(curvature, w * ratios - sums)
+            reach = max(
+                np.abs(step[:n, None] + step[n:])[P > 1e-30].max() / e,
+                2 * np.abs(step * kappa * (1 if penalty == "kl" else ratios)).max(),
+            )
+            z = z + step / max(1, reach)
+            if reach < 1e-9:
+                break
+        else:
+            raise AssertionError("the reference did not converge")
+    P = np.outer(a, b) * np.exp((z[:n, None] + z[n:] - C) / epsilon)
+    value = (
+        (P * np.where(P > 0, C, 0)).sum()
+        + epsilon * kl(P, np.outer(a, b))
+        + first(P.sum(1), a)
+        + second(P.sum(0), b)
+    )
+    return SimpleNamespace(value=value, f=z[:n], g=z[n:], P=P)
+
+
+def relaxed(C, masses, rhos, penalty="kl"):
+    """The unregularised optimum for a cost with one axis a measure, by SciPy's SLSQP on the dual."""
+    owners = np.repeat(np.arange(C.ndim), C.shape)
+    w, rho, starts = np.concatenate(masses), np.asarray(rhos, float)[owners], np.cumsum([0, *C.shape[:-1]])
+    A = np.zeros((C.size, len(w)))
+    A[np.arange(C.size)[:, None], np.indices(C.shape).reshape(C.ndim, -1).T + starts] = 1
+    soft = np.where(rho < np.inf, rho, 1)
+
+    def loss(z):
+        x = np.maximum(z / soft, -30 if penalty == "kl" else -0.999)
+        gain, slope = (-np.expm1(-x), np.exp(-x)) if penalty == "kl" else (np.log1p(x), 1 / (1 + x))
+        return -w @ np.where(rho < np.inf, soft * gain, z), -w * np.where(rho < np.inf, slope, 1)
+
+    constraint = {"type": "ineq", "fun": lambda z: C.ravel() - A @ z, "jac": lambda z: -A}
+    found = minimize(
+        loss,
+        np.zeros(len(w)),
+        jac=True,
+        constraints=constraint,
+        method="SLSQP",
+        options={"ftol": 1e-15, "maxiter": 2000},
+    )
+    return -found.fun

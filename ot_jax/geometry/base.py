@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
@@ -18,6 +19,7 @@ from ot_jax.geometry.tilted import Envelope, Tilted
 
 Rows = Float[Array, " n"]
 Columns = Float[Array, " m"]
+Response = Callable[[Array], Array]  # elementwise
 
 
 class Kernel(eqx.Module):
@@ -31,8 +33,8 @@ class Kernel(eqx.Module):
     stranded: eqx.AbstractVar[Bool[Array, ""]]  # some mass has no allowed partner
 
     @abc.abstractmethod
-    def sweep(self, x: Columns) -> tuple[Rows, Columns]:
-        """The offsets of f = softmin(g), and of the transposed soft-min of that f."""
+    def sweep(self, x: Columns, respond: Response | None = None) -> tuple[Rows, Columns]:
+        """The offsets of s = softmin(g), and of the transposed soft-min of f = s + epsilon respond(s)."""
 
 
 class Geometry(eqx.Module):
@@ -101,6 +103,10 @@ class Geometry(eqx.Module):
         """The row and column sums of the plan."""
         rows, pull = jax.vjp(lambda v: self._apply(f, g, b, epsilon, v), jnp.ones_like(g)[:, None])
         return a * rows[:, 0], pull(a[:, None])[0][:, 0]
+
+    def _mass(self, f: Rows, g: Columns, a: Rows, b: Columns, epsilon: Scalar) -> Scalar:
+        """The mass of the plan, whose gradient is that of an optimal value."""
+        return (a * self._apply(f, g, b, epsilon, jnp.ones_like(g)[:, None])[:, 0]).sum()
 
     def _padded(self, columns: int) -> Self:
         """The geometry with its last column repeated up to this count."""

@@ -16,7 +16,7 @@ from ot_jax._arrays import as_array, check_count, dot, log_weights, replace, tin
 from ot_jax._batching import batch_max
 from ot_jax._faults import Faults, positive_fault
 from ot_jax.geometry import axis
-from ot_jax.geometry.base import Columns, Geometry, Kernel, Rows
+from ot_jax.geometry.base import Columns, Geometry, Kernel, Response, Rows
 from ot_jax.geometry.blocks import block_height, map_blocks
 from ot_jax.geometry.costs import check_exponent
 from ot_jax.geometry.elementary import capped_exp
@@ -244,6 +244,7 @@ class GridKernel(Kernel):
     f0: Rows
     stranded: Array
 
-    def sweep(self, x: Columns) -> tuple[Rows, Columns]:
+    def sweep(self, x: Columns, respond: Response | None = None) -> tuple[Rows, Columns]:
         p = -self.grid._log_sum(self.anchor + self.log_b + x, 1 / self.epsilon, repeated=True)
-        return p, -self.grid._log_sum(p + self.log_a, 1 / self.epsilon, repeated=True) - self.anchor
+        f = p if respond is None else p + respond(self.epsilon * p)
+        return p, -self.grid._log_sum(f + self.log_a, 1 / self.epsilon, repeated=True) - self.anchor

@@ -19,7 +19,7 @@ from jax import lax
 from jaxtyping import Array, Scalar
 
 from ot_jax._arrays import dot, log_weights, tiny
-from ot_jax.geometry.base import Columns, Kernel, Rows
+from ot_jax.geometry.base import Columns, Kernel, Response, Rows
 from ot_jax.geometry.elementary import capped_exp
 
 if TYPE_CHECKING:
@@ -39,22 +39,29 @@ class ScaledKernel(Kernel):
     shift: Columns  # the offset of s from g0
     stranded: Array
 
-    def sweep(self, x: Columns) -> tuple[Rows, Columns]:
+    def sweep(self, x: Columns, respond: Response | None = None) -> tuple[Rows, Columns]:
         w = jnp.exp(self.log_w + x)
 
-        def sums(Q: Array, a: Array) -> tuple[Columns, Array]:
+        def sums(Q: Array, r: Array, a: Array) -> tuple[Columns, Array]:
             rows = dot(Q, w) + tiny(w)
-            return dot(a / rows, Q), rows
+            return dot(self.scalings(rows, r, a, respond), Q), rows
 
         def add_block(total: Columns, C: Array, r: Array, a: Array) -> tuple[Columns, Array]:
-            columns, rows = sums(_entries(C, r, self.s, self.epsilon), a)
+            columns, rows = sums(_entries(C, r, self.s, self.epsilon), r, a)
             return total + columns, rows
 
         if self.matrix is None:
             columns, rows = self.geometry._scan(add_block, jnp.zeros_like(w), self.f0, self.a)
         else:
-            columns, rows = sums(self.matrix, self.a)
+            columns, rows = sums(self.matrix, self.f0, self.a)
         return -jnp.log(rows), self.shift - jnp.log(columns + tiny(w))
+
+    def scalings(self, rows: Array, r: Array, a: Array, respond: Response | None) -> Array:
+        """What takes rows with these sums to their marginal."""
+        if respond is None:
+            return a / rows
+        logs = jnp.log(rows)
+        return a * capped_exp(respond(r - self.epsilon * logs) - logs, -0.8 * math.log(tiny(rows)))
 
 
 def _entries(C: Array, r: Array, s: Columns, epsilon: Scalar) -> Array:

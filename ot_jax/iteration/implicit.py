@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree, Scalar
 
-from ot_jax._arrays import check_count
+from ot_jax._arrays import check_count, working_dtype
 from ot_jax._batching import chunked_under_vmap
 from ot_jax.iteration.equation import Equation, Vector
 from ot_jax.iteration.gmres import basis_depth, gmres
@@ -119,6 +119,25 @@ def _envelope_jvp(
     _, slope = eqx.filter_jvp(lambda equation: objective(equation, held, moving), (held,), (tangents[1],))
     value = envelope(value, held, z, objective=objective, options=options)
     return value, jnp.zeros_like(value) if slope is None else slope
+
+
+@eqx.filter_custom_jvp
+def stationary(parameters: PyTree, optimum: PyTree, *, objective: Callable[[Any, Any], Scalar]) -> Scalar:
+    """Zero, with the derivative of `objective` in the parameters: `envelope` for an optimum that already
+    carries its own derivative."""
+    return jnp.zeros((), working_dtype(parameters))
+
+
+@stationary.def_jvp
+def _stationary_jvp(
+    primals: Any, tangents: Any, *, objective: Callable[[Any, Any], Scalar]
+) -> tuple[Scalar, Scalar]:
+    parameters, optimum = primals
+    _, slope = eqx.filter_jvp(
+        lambda parameters: objective(parameters, optimum), (parameters,), (tangents[0],)
+    )
+    zero = stationary(parameters, optimum, objective=objective)
+    return zero, jnp.zeros_like(zero) if slope is None else slope
 
 
 @eqx.filter_custom_jvp

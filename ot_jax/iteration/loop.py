@@ -25,6 +25,7 @@ class Signal(NamedTuple):
     error: Scalar
     done: Bool[Array, ""]
     stale: Bool[Array, ""] | bool = False  # the workspace must be rebuilt before the next step
+    bounds: tuple[Scalar, ...] = ()  # a certified solver's lower and upper
 
 
 class Solver(eqx.Module, Generic[State]):
@@ -50,7 +51,8 @@ class Solver(eqx.Module, Generic[State]):
 class Run(NamedTuple):
     state: Any
     steps: Int[Array, ""]
-    history: Array | None
+    history: Array | None  # the error at each step
+    bounds: Array | None = None
 
 
 class Loop(eqx.Module):
@@ -106,16 +108,17 @@ class Loop(eqx.Module):
         return self._finish(repeat(repeat(repeat(step)))(self._start(solver, state)))
 
     def _start(self, solver: Solver[State], state: State) -> Run:
-        history = (
-            jnp.full(self.max_steps, jnp.nan, solver.signal(state).error.dtype) if self.history else None
-        )
-        return Run(state, jnp.zeros((), jnp.int32), history)
+        run, signal = Run(state, jnp.zeros((), jnp.int32), None), solver.signal(state)
+        if not self.history:
+            return run
+        blank = jnp.full(self.max_steps, jnp.nan, signal.error.dtype)
+        return run._replace(history=blank, bounds=jnp.stack([blank, blank], 1) if signal.bounds else None)
 
     def _running(self, solver: Solver[State], run: Run) -> Bool[Array, ""]:
         return (run.steps < self.max_steps) & ~solver.signal(run.state).done
 
     def _step(self, solver: Solver[State], workspace: Any, run: Run) -> Run:
-        run = Run(solver.step(run.state, workspace, run.steps), run.steps + 1, run.history)
+        run = run._replace(state=solver.step(run.state, workspace, run.steps), steps=run.steps + 1)
         if self.label is not None:
             progress.show(self.label, self.max_steps, run.steps, solver.signal(run.state).error)
         return self._record(solver, run)
@@ -123,8 +126,9 @@ class Loop(eqx.Module):
     def _record(self, solver: Solver[State], run: Run) -> Run:
         if run.history is None:
             return run
-        error = lax.stop_gradient(solver.signal(run.state).error)
-        return run._replace(history=run.history.at[jnp.maximum(run.steps - 1, 0)].set(error))
+        signal, last = lax.stop_gradient(solver.signal(run.state)), jnp.maximum(run.steps - 1, 0)
+        bounds = None if run.bounds is None else run.bounds.at[last].set(jnp.stack(signal.bounds))
+        return run._replace(history=run.history.at[last].set(signal.error), bounds=bounds)
 
     def _finish(self, run: Run) -> Run:
         if self.label is not None:

@@ -31,11 +31,22 @@ class SinkhornLoss(eqx.Module):
 
     solution: DivergenceSolution | None
     epsilon: float = eqx.field(static=True)
+    rho: float | tuple[float, ...] | None = eqx.field(static=True)
     tol: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
 
-    def __init__(self, *, epsilon: float, tol: float = 1e-3, max_steps: int = 5000):
+    def __init__(
+        self,
+        *,
+        epsilon: float,
+        rho: float | tuple[float, float] | None = None,
+        tol: float = 1e-3,
+        max_steps: int = 5000,
+    ):
         self.solution = None
+        self.rho = (
+            tuple(map(float, rho)) if isinstance(rho, tuple | list) else None if rho is None else float(rho)
+        )
         self.epsilon, self.tol, self.max_steps = (
             float(epsilon),
             float(tol),
@@ -48,6 +59,13 @@ class SinkhornLoss(eqx.Module):
         check_geometry(geometry)
         init = self.solution if self.solution is not None and self.solution._shape == geometry.shape else None
         solution = sinkhorn_divergence(
-            geometry, a, b, epsilon=self.epsilon, tol=self.tol, max_steps=self.max_steps, init=init
+            geometry,
+            a,
+            b,
+            epsilon=self.epsilon,
+            rho=self.rho,
+            tol=self.tol,
+            max_steps=self.max_steps,
+            init=init,
         )
         return solution.value, replace(self, solution=lax.stop_gradient(solution))

@@ -16,6 +16,11 @@ from ot_jax.solvers.problem import Problem
 MIRRORED_STEPS = 48  # enough to reach round-off, at a factor of 1/2 a step
 
 
+def kernel_reach(like: Array) -> float:
+    """A kernel is accurate for offsets within about a quarter of the exponent's range."""
+    return -0.27 * math.log(tiny(like))
+
+
 def marginal_gaps(weights: Array, residual: Array) -> Array:
     """The errors of a marginal that a step of `residual` would correct."""
     return weights * jnp.abs(jnp.expm1(-jnp.where(weights > 0, residual, 0)))
@@ -60,13 +65,15 @@ class Iteration(Problem, FixedPoint):
     ceiling: Scalar | None
     mirrored: Array  # a measure against itself, where alternating is slow and averaging is fast
 
+    def start(self, g: Columns) -> Columns:
+        return g
+
     def prepare(self, anchor: Columns, epsilon: Scalar) -> Workspace:
         kernel = self.geometry._kernel(anchor, self.a, self.b, epsilon)
         return Workspace(kernel, self.a / self.a.sum(), self.b / self.b.sum())
 
     def reach(self) -> float:
-        # A kernel is accurate for offsets within about a quarter of the exponent's range.
-        return -0.27 * math.log(tiny(self.epsilon))
+        return kernel_reach(self.epsilon)
 
     def recentre(self, anchor: Columns) -> Columns:
         return anchor - (self.b * anchor).sum() / self.b.sum()

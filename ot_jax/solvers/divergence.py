@@ -20,7 +20,6 @@ from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import Solution, Status, cost_fault, report
 from ot_jax.iteration.unrolled import Adjoint, Unrolled
 from ot_jax.plan import Plan
-from ot_jax.solvers.alternating import Alternating
 from ot_jax.solvers.entropic import (
     Entropic,
     Options,
@@ -28,12 +27,13 @@ from ot_jax.solvers.entropic import (
     Sinkhorn,
     SinkhornSolution,
     Term,
+    equation_of,
     iterate,
     solve,
 )
 from ot_jax.solvers.problem import Inputs, Problem
-from ot_jax.solvers.sinkhorn import check_balanced
 from ot_jax.solvers.symmetric import Symmetric
+from ot_jax.solvers.unbalanced import Relaxed
 
 
 class DivergenceSolution(Solution):
@@ -85,6 +85,7 @@ def sinkhorn_divergence(
     *,
     epsilon: ArrayLike,
     rho: Any = None,
+    penalty: str = "kl",
     tol: ArrayLike = 1e-3,
     max_steps: int = 5000,
     init: DivergenceSolution | None = None,
@@ -104,9 +105,10 @@ def sinkhorn_divergence(
         >>> round(float(otx.sinkhorn_divergence(otx.PointCloud(x, x + 2), epsilon=0.1).value), 3)
         4.0
     """
-    inputs = Inputs(geometry, a, b, epsilon, tol)
-    check_balanced(rho)
-    options = Options(method, adjoint, Loop.checked("sinkhorn_divergence", max_steps, history, progress))
+    inputs = Inputs(geometry, a, b, epsilon, tol, rho, penalty)
+    options = Options(
+        method, adjoint, Loop.checked("sinkhorn_divergence", max_steps, history, progress), inputs.penalty
+    )
     if not isinstance(init, DivergenceSolution | None):
         raise TypeError(
             f"`init` must be an earlier result of otx.sinkhorn_divergence, got {type(init).__name__}."
@@ -126,12 +128,12 @@ def sinkhorn_divergence(
 def _divergence(
     inputs: Inputs, init: DivergenceSolution | None, options: Options
 ) -> tuple[DivergenceSolution, Faults]:
-    problem, faults = inputs.balanced()
+    problem, faults = inputs.problem()
     faults |= scalar_faults(inputs.epsilon, inputs.tol)
-    equations: list[Entropic] = [Alternating(problem.geometry, problem.a, problem.b, problem.epsilon)]
+    equations: list[Entropic] = [equation_of(problem, inputs.penalty)]
     for geometry, w in zip(inputs.geometry._self_geometries(), inputs.measures(), strict=True):
-        kind = Symmetric if geometry._symmetric else Alternating
-        equations.insert(0, kind(geometry._prepare(w, w), w, w, problem.epsilon))
+        own = Problem(geometry._prepare(w, w), w, w, problem.epsilon)
+        equations.insert(0, equation_of(own, inputs.penalty, geometry._symmetric))
     outcomes = _solve_terms(equations, init, inputs.tol, any_fault(faults), options)
     self_b, self_a, cross = (Term(*pair, options.adjoint) for pair in zip(equations, outcomes, strict=True))
     status = functools.reduce(jnp.maximum, (outcome.status for outcome in outcomes))
@@ -165,7 +167,8 @@ def _solve_terms(
         return solver() if kept is None else lax.cond(reuse & ~invalid, lambda: kept, solver)
 
     problems = [
-        Problem(equation.geometry, equation.a, equation.b, equation.epsilon) for equation in equations
+        each if isinstance(each, Relaxed) else Problem(each.geometry, each.a, each.b, each.epsilon)
+        for each in equations
     ]
     if isinstance(options.adjoint, Unrolled) or not all(_alike(problems[0], other) for other in problems[1:]):
         self_b = run(lambda: solve(equations[0], starts[0], tol, invalid, options), reusable)

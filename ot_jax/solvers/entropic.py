@@ -9,7 +9,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
 
-from ot_jax._arrays import check_count, check_flag, select
+from ot_jax._arrays import check_count, check_flag, replace, select
 from ot_jax._batching import chunked_under_vmap
 from ot_jax.geometry.point_cloud import as_points
 from ot_jax.iteration.fixed_point import Accelerated
@@ -19,10 +19,12 @@ from ot_jax.iteration.status import Solution, classify
 from ot_jax.iteration.unrolled import Adjoint, Unrolled, check_adjoint, unroll
 from ot_jax.plan import Plan
 from ot_jax.solvers.alternating import Alternating, Iteration
+from ot_jax.solvers.penalty import Penalty
 from ot_jax.solvers.problem import Problem, dual
 from ot_jax.solvers.symmetric import Symmetric
+from ot_jax.solvers.unbalanced import VARIANTS, Relaxed, Unbalanced, UnbalancedIteration
 
-Entropic = Alternating | Symmetric
+Entropic = Alternating | Symmetric | Unbalanced
 
 
 class Sinkhorn(eqx.Module):
@@ -31,14 +33,20 @@ class Sinkhorn(eqx.Module):
     Args:
         anderson: How many past steps Anderson acceleration combines, or 0 for none.
         anneal: Whether to lower epsilon in stages from the scale of the costs. A good warm start skips them.
+        variant: With `rho`, the iteration: `"standard"` (F), `"translated"` (G) or `"invariant"` (H). The
+            default is the last for the KL penalty, and the second for Berg's, which has no invariant one.
     """
 
     anderson: int = eqx.field(static=True)
     anneal: bool = eqx.field(static=True)
+    variant: str | None = eqx.field(static=True)
 
-    def __init__(self, *, anderson: int = 16, anneal: bool = True):
+    def __init__(self, *, anderson: int = 16, anneal: bool = True, variant: str | None = None):
         self.anderson = check_count("anderson", anderson, 0)
         self.anneal = check_flag("anneal", anneal)
+        if variant not in (None, *VARIANTS):
+            raise ValueError(f"`variant` must be None or one of {VARIANTS}, got {variant!r}.")
+        self.variant = variant
 
 
 class Options(eqx.Module):
@@ -48,13 +56,26 @@ class Options(eqx.Module):
     adjoint: Adjoint
     loop: Loop
 
-    def __init__(self, method: Any, adjoint: Any, loop: Loop):
+    def __init__(self, method: Any, adjoint: Any, loop: Loop, penalty: Penalty | None):
         self.adjoint, self.loop = check_adjoint(adjoint), loop
         if not isinstance(method, Sinkhorn | None):
             raise TypeError(f"`method` must be otx.Sinkhorn(...), got {method!r}.")
-        if isinstance(adjoint, Unrolled) and method is not None and (method.anderson or method.anneal):
+        if (
+            isinstance(adjoint, Unrolled)
+            and method is not None
+            and (method.anderson or method.anneal or method.variant)
+        ):
             raise ValueError("`adjoint` otx.Unrolled() takes plain steps. Leave `method` out.")
         self.method = Sinkhorn() if method is None else method
+        if penalty is not None and penalty.berg and self.method.variant == "invariant":
+            raise ValueError('`variant` "invariant" needs the KL `penalty`. Use "translated".')
+
+
+def equation_of(problem: Problem, penalty: Penalty | None, symmetric: bool = False) -> Entropic:
+    fields = problem.geometry, problem.a, problem.b, problem.epsilon
+    if penalty is not None:
+        return Unbalanced(*fields, penalty)
+    return Symmetric(*fields) if symmetric else Alternating(*fields)
 
 
 class SinkhornSolution(Solution):
@@ -62,7 +83,7 @@ class SinkhornSolution(Solution):
 
     Attributes:
         value: The objective V.
-        f: The first side's potential, shaped like its weights. The gauge is `<a, f> = <b, g>`.
+        f: The first side's potential, shaped like its weights. In a balanced problem, `<a, f> = <b, g>`.
         g: The second side's potential.
         plan: The lazy plan.
     """
@@ -111,15 +132,15 @@ class Term(eqx.Module):
         f, g = outcome.f, outcome.g
         if isinstance(self.adjoint, Implicit):
             f, g = equation.potentials(implicit(equation, self._z(), options=self.adjoint))
-        rows, columns = equation.geometry.weight_shapes
+        (rows, columns), translated = equation.geometry.weight_shapes, equation.translated(f, g)
         return SinkhornSolution(
             status=outcome.status,
             steps=outcome.steps,
             error=outcome.error,
             history=outcome.history,
             value=self.value() + equation.epsilon * equation.a.sum() * equation.b.sum(),
-            f=f.reshape(rows),
-            g=g.reshape(columns),
+            f=translated[0].reshape(rows),
+            g=translated[1].reshape(columns),
             plan=Plan(equation.geometry, equation.a, equation.b, f, g, equation.epsilon),
         )
 
@@ -135,12 +156,14 @@ def _conclude(
     a, b, epsilon = problem.a, problem.b, problem.epsilon
     f, g = run.state
     rows, columns = problem.geometry._marginals(f, g, a, b, epsilon)
-    error = lax.stop_gradient((jnp.abs(rows - a).sum() + jnp.abs(columns - b).sum()) / a.sum())
+    wanted = [w * ratio for w, ratio in zip((a, b), problem.ratios(f, g), strict=True)]
+    error = jnp.abs(rows - wanted[0]).sum() + jnp.abs(columns - wanted[1]).sum()
+    error = lax.stop_gradient(error / problem.reference_mass(wanted[0]))
     invalid |= jnp.isnan(error)
     poison = jnp.where(invalid, jnp.nan, 1)
     f, g = f * poison, g * poison
     # Round-off can wreck the plan of potentials that still give a good value.
-    value = (a * f).sum() + (b * g).sum() - epsilon * jnp.where(error < 1, rows.sum(), a.sum())
+    value = problem.payoff(*problem.translated(f, g)) - epsilon * jnp.where(error < 1, rows, wanted[0]).sum()
     status = classify(
         invalid=invalid,
         infeasible=infeasible,
@@ -158,18 +181,24 @@ def _iterate(
     a, b, epsilon = problem.a, problem.b, problem.epsilon
     mirrored = (a == b).all() & problem.geometry._looks_symmetric() if len(a) == len(b) else jnp.array(False)
     geometry = problem.geometry._resident()
-    ceiling = geometry._ceiling()
     warm = jnp.array(False) if start is None else jnp.isfinite(start).all()
     start = jnp.zeros_like(b) if start is None else jnp.where(warm, start, 0)
     top = jnp.zeros((), jnp.int32)
     if options.method.anneal:
         top = Accelerated.levels(geometry, a, b, epsilon)
-    iteration = Iteration(geometry=geometry, a=a, b=b, epsilon=epsilon, ceiling=ceiling, mirrored=mirrored)
+    iteration: Iteration | UnbalancedIteration
+    if isinstance(problem, Relaxed):
+        iteration = UnbalancedIteration.of(
+            replace(problem, geometry=geometry), mirrored, options.method.variant
+        )
+    else:
+        iteration = Iteration(geometry, a, b, epsilon, geometry._ceiling(), mirrored)
     solver = Accelerated(
         iteration, epsilon, tol, jnp.where(symmetric, 0, top), options.method.anderson, options.loop.max_steps
     )
     run = options.loop.run(
-        solver, solver.init(start, (jnp.zeros_like(a), start), warm=warm | mirrored, skip=invalid)
+        solver,
+        solver.init(iteration.start(start), (jnp.zeros_like(a), start), warm=warm | mirrored, skip=invalid),
     )
     f, g = iteration.gauged(*run.state.result)
     if len(a) == len(b):

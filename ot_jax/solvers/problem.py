@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from ot_jax._arrays import as_scalar, round_off, working_dtype
+from ot_jax._arrays import as_scalar, round_off, tiny, working_dtype
 from ot_jax._faults import Faults, fault, weight_faults
 from ot_jax.geometry.base import Columns, Geometry, Rows, check_geometry
+from ot_jax.solvers.penalty import Penalty
 
 MASS_TOL = 1e-4  # the relative difference of two masses that counts as round-off
 
@@ -31,6 +32,22 @@ class Problem(eqx.Module):
         shift = ((self.b * g).sum() - (self.a * f).sum()) / (2 * self.a.sum())
         return f + shift, g - shift
 
+    def translated(self, f: Rows, g: Columns) -> tuple[Rows, Columns]:
+        """The potentials of the dual, from those of the plan."""
+        return f, g
+
+    def ratios(self, f: Rows, g: Columns) -> tuple[Rows, Columns]:
+        """The marginals that are optimal for these potentials, over the weights."""
+        return jnp.ones_like(f), jnp.ones_like(g)
+
+    def payoff(self, f: Rows, g: Columns) -> Scalar:
+        """The dual's terms in one potential alone."""
+        return (self.a * f).sum() + (self.b * g).sum()
+
+    def reference_mass(self, marginal: Array) -> Scalar:
+        """What an error is relative to: the plan's mass, unless that is next to nothing."""
+        return jnp.maximum(marginal.sum(), tiny(marginal) ** 0.5 * self.a.sum())
+
 
 class Inputs(eqx.Module):
     """A user's arguments as arrays of checked shapes."""
@@ -40,23 +57,29 @@ class Inputs(eqx.Module):
     b: Array | None
     epsilon: Scalar
     tol: Scalar
+    penalty: Penalty | None
 
-    def __init__(self, geometry: Any, a: Any, b: Any, epsilon: Any, tol: Any):
+    def __init__(
+        self, geometry: Any, a: Any, b: Any, epsilon: Any, tol: Any, rho: Any = None, penalty: Any = "kl"
+    ):
         check_geometry(geometry)
         self.geometry = geometry
         self.a, self.b = geometry._weights("a", a, 0), geometry._weights("b", b, 1)
         dtype = working_dtype(geometry, self.a, self.b)
         self.epsilon = as_scalar("epsilon", epsilon, dtype)
         self.tol = as_scalar("tol", tol, dtype)
+        self.penalty = Penalty.checked(rho, penalty, dtype)
 
     def measures(self) -> tuple[Rows, Columns]:
         dtype = self.epsilon.dtype
         return self.geometry._measure(self.a, 0, dtype), self.geometry._measure(self.b, 1, dtype)
 
-    def balanced(self) -> tuple[Problem, Faults]:
-        """The problem with both measures scaled to the geometric mean of their masses."""
+    def problem(self) -> tuple[Problem, Faults]:
+        """The problem. If it is balanced, both measures are scaled to the geometric mean of their masses."""
         a, b = self.measures()
-        ratio = jnp.sqrt(b.sum() / a.sum())
+        ratio, faults = jnp.sqrt(b.sum() / a.sum()), self.geometry._faults()
+        if self.penalty is not None:
+            ratio, faults = jnp.where(self.penalty.hard, ratio, 1), faults | self.penalty.faults()
         coarsest = max(
             (round_off(w) for w in jax.tree.leaves((self.a, self.b)) if eqx.is_inexact_array(w)), default=0
         )
@@ -65,17 +88,18 @@ class Inputs(eqx.Module):
             "`a` and `b` have unequal masses. Normalise both (a / a.sum()), "
             "or set `rho` for unbalanced transport.",
         )
-        faults = self.geometry._faults() | weight_faults("a", a) | weight_faults("b", b) | unequal
+        faults |= weight_faults("a", a) | weight_faults("b", b) | unequal
         return Problem(self.geometry._prepare(a, b), a * ratio, b / ratio, self.epsilon), faults
 
 
 def dual(problem: Problem, held: Problem, z: Array) -> Scalar:
     """A function with the first derivatives that V - epsilon |a| |b| has in the problem's parameters.
 
-    The dual is <a, f> + <b, g> - epsilon |P|. At the optimum d|P|/da = 1 = d|P|/db, so the weights
-    inside P are held, and a gradient in the weights alone takes no pass over the pairs.
+    The dual is the payoff less epsilon |P|. At the optimum d|P|/da is known, so the weights inside P are
+    held, and a gradient in the weights alone takes no pass over the pairs.
     """
     (f, g), a, b = held.potentials(z), held.a, held.b
-    rows = problem.geometry._apply(f, g, b, problem.epsilon, jnp.ones_like(g)[:, None])[:, 0]
-    mass = (a * rows).sum() + (problem.a - a).sum() + (problem.b - b).sum()
-    return (problem.a * f).sum() + (problem.b * g).sum() - problem.epsilon * mass
+    rows, columns = held.ratios(f, g)
+    mass = problem.geometry._mass(f, g, a, b, problem.epsilon)
+    mass += ((problem.a - a) * rows).sum() + ((problem.b - b) * columns).sum()
+    return problem.payoff(*held.translated(f, g)) - problem.epsilon * mass

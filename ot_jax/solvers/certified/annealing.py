@@ -91,7 +91,7 @@ class Annealing(Solver[State]):
 
     def signal(self, state: State) -> Signal:
         ended = state.level.done | state.level.stale | self._stuck(state)
-        return Signal(self.problem.error(state.bounds), state.done, ended)
+        return Signal(self.problem.error(state.bounds), state.done, ended, state.bounds.values)
 
     def prepare(self, state: State) -> tuple[State, tuple[Tilted, Columns]]:
         level, kernel = self._sinkhorn(state.beta, state.target).prepare(state.level)

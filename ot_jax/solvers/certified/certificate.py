@@ -49,6 +49,10 @@ class Bounds(NamedTuple):
     def gap(self) -> Scalar:
         return self.upper.value - self.lower.value
 
+    @property
+    def values(self) -> tuple[Scalar, Scalar]:
+        return self.lower.value, self.upper.value
+
     def best(self, new: "Bounds") -> "Bounds":
         """The better of each. A NaN replaces anything, so that it is reported."""
         return Bounds(

@@ -145,7 +145,7 @@ class Steps(Solver[State]):
         )
 
     def signal(self, state: State) -> Signal:
-        return Signal(self.problem.error(state.bounds), state.done, state.stale)
+        return Signal(self.problem.error(state.bounds), state.done, state.stale, state.bounds.values)
 
     def prepare(self, state: State) -> tuple[State, Envelope]:
         (anchor, offset, beta), average = state.point, state.average

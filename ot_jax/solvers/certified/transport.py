@@ -35,14 +35,15 @@ NO_DERIVATIVE = (
 
 
 class TransportSolution(Solution):
-    """The result of `transport`. The bounds hold also when it has not converged.
+    """The result of `transport` and `transport_1d`. The bounds hold also when it has not converged.
 
     Attributes:
         lower_bound: The dual objective of `f` and `g`.
         upper_bound: The objective of `plan`.
         f: The first side's potential. With epsilon = 0, `f_i + g_j <= C_ij` for all pairs.
         g: The second side's potential.
-        plan: A lazy plan with exactly the marginals `a` and `b`.
+        plan: A lazy plan with exactly the marginals `a` and `b`, if the problem is balanced.
+        bounds_history: With `history=True`, the best lower and upper bound at each step, `(max_steps, 2)`.
     """
 
     lower_bound: Scalar
@@ -50,6 +51,7 @@ class TransportSolution(Solution):
     f: Array
     g: Array
     plan: Plan
+    bounds_history: Array | None
 
     _shown: ClassVar[tuple[str, ...]] = ("lower_bound", "upper_bound")
 
@@ -189,7 +191,7 @@ def _potentials(problem: Problem, bounds: Bounds) -> tuple[Array, Array]:
 def _transport(
     inputs: Inputs, earlier: _Earlier | None, options: _Options
 ) -> tuple[TransportSolution, Faults]:
-    problem, faults = inputs.balanced()
+    problem, faults = inputs.problem()
     faults |= non_negative_fault("epsilon", inputs.epsilon) | non_negative_fault("tol", inputs.tol)
     geometry, a, b, epsilon = problem.geometry, problem.a, problem.b, problem.epsilon
     iterate = chunked_under_vmap(
@@ -226,6 +228,7 @@ def _transport(
         **vars(
             ending(run, options.loop, jnp.where(infeasible, jnp.inf, error), inputs.tol, invalid, infeasible)
         ),
+        bounds_history=None if run.bounds is None else mass * run.bounds,
         lower_bound=mass * bounds.lower.value + change,
         upper_bound=mass * jnp.where(infeasible, jnp.inf, bounds.upper.value) + change,
         f=f.reshape(rows),

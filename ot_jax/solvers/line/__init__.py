@@ -1,0 +1,1 @@
+"""Unregularised transport on the line."""

@@ -1,0 +1,106 @@
+"""What the solvers on the line share: their arguments, their sorting and their certificate."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Scalar
+
+from ot_jax._arrays import as_array
+from ot_jax._batching import chunked_under_vmap
+from ot_jax.iteration.loop import Loop, Run
+from ot_jax.solvers.line.frank_wolfe import FrankWolfe, Parts, Sorted, Steps, Vector, padding, relative_gap
+from ot_jax.solvers.line.staircase import Staircase, staircase
+
+
+class Options(eqx.Module):
+    method: FrankWolfe
+    loop: Loop
+
+    def __init__(self, method: Any, loop: Loop):
+        if not isinstance(method, FrankWolfe | None):
+            raise TypeError(f"`method` must be otx.FrankWolfe(...), got {method!r}.")
+        self.method, self.loop = method or FrankWolfe(), loop
+
+
+def as_line(name: str, points: Any) -> Array:
+    array = as_array(name, points)
+    if array.size == 0 or array.ndim == 0 or array.shape[1:] not in ((), (1,)):
+        raise ValueError(
+            f"`{name}` must be a non-empty vector, got shape {array.shape}. "
+            "Use jax.vmap for a batch, or otx.sliced_transport for points in several dimensions."
+        )
+    return array.ravel()
+
+
+def ascending(points: Parts) -> Parts:
+    """The order of each measure's points."""
+    return tuple(jnp.argsort(lax.stop_gradient(x)) for x in points)
+
+
+def ordered(values: Parts, orders: Parts) -> Parts:
+    return tuple(x.at[order].get(unique_indices=True) for x, order in zip(values, orders, strict=True))
+
+
+def restored(values: Parts, orders: Parts) -> Parts:
+    """Undo `ordered`."""
+    return tuple(
+        jnp.zeros_like(x).at[order].set(x, unique_indices=True)
+        for x, order in zip(values, orders, strict=True)
+    )
+
+
+class Certified(NamedTuple):
+    path: Staircase
+    z: Vector
+    lower: Scalar
+    upper: Scalar
+    error: Scalar
+    run: Run
+
+
+def solve_balanced(problem: Sorted, loop: Loop) -> Certified:
+    """The exact solution, with all its derivatives."""
+    path = staircase(problem.masses)
+    costs, weights = problem.costs(path), jnp.concatenate(problem.masses)
+    z = problem.vertex(path, costs)
+    # On a fixed path the value is linear in the weights, with the potentials for slopes.
+    held, held_z = lax.stop_gradient((weights, z))
+    value = (path.masses * costs).sum() + ((weights - held) * z).sum()
+    upper = lax.stop_gradient(value)
+    gap = jnp.maximum(upper - (held * held_z).sum(), 0)
+    error = jnp.where(gap <= 4 * padding(held, held_z), 0, gap / upper)
+    run = Run(None, jnp.ones((), jnp.int32), None)
+    if loop.history:
+        record = (
+            jnp.full((loop.max_steps, 3), jnp.nan, z.dtype).at[0].set(jnp.stack([error, upper - gap, upper]))
+        )
+        run = run._replace(history=record[:, 0], bounds=record[:, 1:])
+    path = path._replace(masses=path.moved(problem.masses))
+    return Certified(path, z, value - gap, value, error, run)
+
+
+def _iterate(options: Options, problem: Sorted, start: Vector, tol: Scalar, invalid: Array) -> Certified:
+    steps = Steps(problem, tol, options.method)
+    run = options.loop.run(steps, steps.init(start, invalid))
+    z, source = run.state.lower.z, run.state.upper.z
+    marginals, mass = problem.marginals(source)
+    path, gradient = staircase(marginals), jnp.concatenate(marginals)
+    # The penalties of these marginals are the dual less <gradient, z>.
+    upper = problem.dual(source) + mass * (
+        (path.masses * problem.costs(path)).sum() - (gradient * source).sum()
+    )
+    noise, lower = mass * padding(gradient, z), problem.dual(z)
+    upper = jnp.maximum(upper, lower)
+    path, error = path._replace(masses=mass * path.masses), relative_gap(lower, upper, noise)
+    return Certified(path, z, lower - noise / 2, upper + noise / 2, error, run._replace(state=None))
+
+
+def solve_unbalanced(
+    problem: Sorted, start: Vector, tol: Scalar, invalid: Array, options: Options
+) -> Certified:
+    """The solution, with no derivative."""
+    iterate = chunked_under_vmap(functools.partial(_iterate, options), 16 * start.nbytes)
+    return iterate(*lax.stop_gradient((problem, start, tol, invalid)))

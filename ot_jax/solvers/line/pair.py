@@ -1,0 +1,122 @@
+"""Two measures on the line with penalties, and the blocks into which their optimal plan falls.
+
+At the optimum each cell of the path has no mass or no slack. The empty ones are corners, and they cut the
+path into blocks. Within a block the potentials are tight, and translated so that its two marginals have
+one mass. Given the cuts this fixes the solution, which gives both a Newton step and the derivative.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Scalar
+
+from ot_jax._arrays import motion, tiny
+from ot_jax.geometry.costs import absolute_power
+from ot_jax.iteration.roots import moving_root
+from ot_jax.solvers.line.frank_wolfe import Parts, Sorted, Vector
+from ot_jax.solvers.line.staircase import Staircase
+from ot_jax.solvers.penalty import Pair, Penalty, bounded_exp
+
+
+class Two(Sorted):
+    penalty: Penalty
+
+    @property
+    def weights(self) -> Pair:
+        return self.masses[0], self.masses[1]
+
+    def sides(self, z: Vector) -> Pair:
+        f, g = self.split(z)
+        return f, g
+
+    def costs(self, path: Staircase) -> Array:
+        return absolute_power(jnp.subtract(*path.gather(self.points)), self.p)
+
+    def translation(self, z: Vector) -> Scalar:
+        return self.penalty.translation(self.sides(z), self.weights)
+
+    def log_ratios(self, z: Vector) -> Parts:
+        return self.penalty.log_ratios(self.sides(z), self.translation(z))
+
+    def dual(self, z: Vector) -> Scalar:
+        return self.penalty.payoff(self.penalty.translated(self.sides(z), self.translation(z)), self.weights)
+
+    def longest_step(self, z: Vector, direction: Vector) -> Scalar | float:
+        if not self.penalty.berg:
+            return 1.0
+        # min f + min g + rho_a + rho_b must stay positive. It is concave, so its chord is a safe bound.
+        shares = jnp.abs(self.penalty.shares)[::-1]
+        here, there = (
+            (shares * self.penalty.margins(self.sides(u), self.weights)).sum() for u in (z, z + direction)
+        )
+        return jnp.where(there > 0.1 * here, 1, 0.9 * here / (here - there))
+
+    def refined(self, z: Vector, path: Staircase) -> Vector:
+        """The optimum for the cuts that z suggests, made feasible."""
+        costs, (cut, slack, owners) = self.costs(path), self._blocks(z, path)
+        sides = path.potentials(costs - jnp.where(cut, slack, 0))
+        start = jnp.concatenate(sides)
+        sides = self.sides(start + (z - start)[path.indices[0][path.masses.argmax()]] * self._signs())
+
+        def newton(nu: Array, _: None) -> tuple[Array, None]:
+            value, slope = jax.jvp(lambda nu: _excess(nu, (self, sides, owners)), (nu,), (jnp.ones_like(nu),))
+            return nu - jnp.where(slope > 0, value / slope, 0), None
+
+        nu = jnp.full(len(cut) + 1, self.translation(z))
+        nu = lax.scan(newton, nu, length=3 if self.penalty.berg else 1)[0]
+        slack = costs - sum(path.gather(self._translated(sides, nu, owners)))
+        # A corner may have as much slack as leaves the opposite corner none.
+        opposite = path._replace(
+            indices=tuple(jnp.pad(i[:-2] + i[2:] - i[1:-1], 1)[: len(i)] for i in path.indices)
+        )
+        room = self.costs(opposite) + costs - jnp.roll(costs, 1) - jnp.roll(costs, -1)
+        trial = jnp.concatenate(path.potentials(costs - jnp.where(cut, jnp.clip(slack, 0, room), 0)))
+        trial += (z - trial)[path.indices[0][path.masses.argmax()]] * self._signs()
+        return z + self.longest_step(z, trial - z) * (trial - z)
+
+    def attached(self, z: Vector, path: Staircase) -> tuple[Pair, Array]:
+        """The translated potentials and the plan's masses, with the derivatives of the optimum."""
+        held = lax.stop_gradient(self)
+        owners = held._blocks(z, path._replace(masses=path.masses / path.masses.sum()))[2]
+        sides = [
+            f + motion(tight)
+            for f, tight in zip(self.split(z), path.potentials(self.costs(path)), strict=True)
+        ]
+        nu = moving_root(_excess, (self, sides, owners), jnp.full(len(path.masses) + 1, held.translation(z)))
+        return self._translated(sides, nu, owners), path.moved(self._marginals(sides, nu, owners))
+
+    def _signs(self) -> Vector:
+        return jnp.concatenate([jnp.ones_like(self.masses[0]), -jnp.ones_like(self.masses[1])])
+
+    def _blocks(self, z: Vector, path: Staircase) -> tuple[Array, Array, list[Array]]:
+        """Which cells are cuts, every cell's slack, and each point's block."""
+        slack, rows = self.costs(path) - sum(path.gather(self.split(z))), path.indices[0]
+        corner = jnp.pad(jnp.diff(rows, 2) != 0, 1)[: len(rows)]
+        cut = corner & (path.masses < slack * self.penalty.kappa.sum())
+        # A cut opens the next block, so a point belongs to the block of its first cell.
+        blocks = jnp.cumsum(cut)
+        return cut, slack, [blocks[jnp.append(0, exits + 1)] for exits in path.exits]
+
+    def _translated(self, sides: Any, nu: Array, owners: list[Array]) -> Pair:
+        f, g = (self.penalty.translated((u, u), nu[owners[k]])[k] for k, u in enumerate(sides))
+        return f, g
+
+    def _marginals(self, sides: Any, nu: Array, owners: list[Array]) -> list[Array]:
+        return [
+            self.masses[k] * bounded_exp(self.penalty.log_ratio(k, u, nu[owners[k]]))
+            for k, u in enumerate(sides)
+        ]
+
+
+def _excess(nu: Array, parameters: tuple[Two, Any, list[Array]]) -> Array:
+    """For each block, the logarithm of its second marginal's mass over its first's."""
+    problem, sides, owners = parameters
+    marginals = problem._marginals(sides, nu, owners)
+    first, second = (
+        jnp.zeros_like(nu).at[owner].add(w, indices_are_sorted=True)
+        for owner, w in zip(owners, marginals, strict=True)
+    )
+    live = jnp.minimum(first, second) > tiny(nu) ** 0.4
+    return jnp.log(jnp.where(live, second, 1)) - jnp.log(jnp.where(live, first, 1))

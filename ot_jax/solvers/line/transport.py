@@ -1,0 +1,169 @@
+"""Transport between two measures on the line."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Scalar
+
+from ot_jax._arrays import replace
+from ot_jax._batching import batch_max
+from ot_jax._faults import Faults, any_fault, non_negative_fault
+from ot_jax.geometry import PointCloud
+from ot_jax.geometry.costs import check_exponent
+from ot_jax.iteration.implicit import stationary
+from ot_jax.iteration.loop import Loop
+from ot_jax.iteration.status import ending, poisoned, report
+from ot_jax.solvers.certified.transport import TransportSolution
+from ot_jax.solvers.line.frank_wolfe import FrankWolfe, Vector
+from ot_jax.solvers.line.measures import (
+    Certified,
+    Options,
+    as_line,
+    ascending,
+    ordered,
+    restored,
+    solve_balanced,
+    solve_unbalanced,
+)
+from ot_jax.solvers.line.pair import Two
+from ot_jax.solvers.line.staircase import Staircase, c_transform
+from ot_jax.solvers.penalty import Pair
+from ot_jax.solvers.problem import Inputs
+from ot_jax.solvers.sinkhorn import warm_start
+from ot_jax.sparse_plan import SparsePlan
+
+
+def transport_1d(
+    x: ArrayLike,
+    y: ArrayLike,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
+    *,
+    p: float = 2,
+    rho: Any = None,
+    penalty: str = "kl",
+    tol: ArrayLike = 1e-4,
+    max_steps: int = 20_000,
+    init: TransportSolution | None = None,
+    method: FrankWolfe | None = None,
+    history: bool = False,
+    progress: bool = False,
+) -> TransportSolution:
+    """Unregularised transport on the line, for the cost `|x - y|^p`. The plan is an `otx.SparsePlan`.
+
+    A balanced problem is solved exactly, in one step. An unbalanced one takes Frank-Wolfe steps.
+
+    Args:
+        x: The first side's points, in any order.
+        y: The second side's points.
+        a: Weights of the first side. By default uniform, with mass 1.
+        b: Weights of the second side.
+        p: The exponent, at least 1. No root is taken.
+        rho: As for `sinkhorn`: None for a balanced problem, a number, or a pair.
+        penalty: `"kl"` or `"berg"`.
+        tol: The bound on `(upper_bound - lower_bound) / upper_bound`. 0 runs exactly `max_steps` steps.
+        max_steps: The most steps to take.
+        init: An earlier solution with a second side of the same size, as a warm start.
+        method: An `otx.FrankWolfe`.
+        history: Whether to record the gap at each step.
+        progress: Whether to show a progress bar, also under jit.
+
+    Example:
+        >>> solution = otx.transport_1d([2.0, 0.0], [0.5, 2.5])
+        >>> float(solution.value), solution.plan.barycentric_map()[:, 0].tolist()
+        (0.25, [2.5, 0.5])
+    """
+    cloud = PointCloud(as_line("x", x), as_line("y", y), cost=check_exponent("p", p))
+    inputs = Inputs(cloud, a, b, 0.0, tol, rho, penalty)
+    options = Options(method, Loop.checked("transport_1d", max_steps, history, progress))
+    if not isinstance(init, TransportSolution | None):
+        raise TypeError(f"`init` must be an earlier result of otx.transport_1d, got {type(init).__name__}.")
+    solution, faults = solve(inputs, init and warm_start(init, cloud.weight_shapes[1]), float(p), options)
+    report("transport_1d", solution, faults, inputs.tol)
+    return solution
+
+
+def _objective(problem: Two, optimum: tuple[Staircase, Pair]) -> Scalar:
+    path, potentials = optimum
+    return (path.masses * problem.costs(path)).sum() + problem.penalty.payoff(potentials, problem.weights)
+
+
+def _start(problem: Two, g: Array | None) -> Vector:
+    """Zero, or an earlier potential's c-transforms, which are feasible for any new points."""
+    zero, (x, y), b = jnp.zeros_like(jnp.concatenate(problem.masses)), problem.points, problem.masses[1]
+    if g is None:
+        return zero
+    f = c_transform(x, y, jnp.where(b > 0, g - problem.penalty.centre(1, g, b), -jnp.inf), problem.p)
+    z = jnp.concatenate([f, c_transform(y, x, f, problem.p)])
+    z *= problem.longest_step(zero, z)
+    return jnp.where(problem.dual(z) > problem.dual(zero), z, zero)
+
+
+def _unbalanced(problem: Two, g: Array | None, tol: Scalar, invalid: Array, options: Options) -> Certified:
+    """Points of no mass would break the path's blocks, so they go last, as copies of the last live one."""
+    packs = tuple(map(_live_first, problem.masses))
+    places = [
+        order[jnp.minimum(jnp.arange(len(w)), (w > 0).sum() - 1)]
+        for w, order in zip(problem.masses, packs, strict=True)
+    ]
+    packed = replace(
+        problem,
+        points=tuple(x[i] for x, i in zip(problem.points, places, strict=True)),
+        masses=ordered(problem.masses, packs),
+    )
+    start = _start(*lax.stop_gradient((packed, None if g is None else g[packs[1]])))
+    found = solve_unbalanced(packed, start, tol, invalid, options)
+    sides, masses = packed.attached(found.z, found.path)
+    path = found.path._replace(indices=tuple(found.path.gather(packs)), masses=masses)
+    (f, g), (x, y), (a, b) = restored(sides, packs), problem.points, problem.weights
+
+    def completed() -> Pair:
+        second = jnp.where(b > 0, g, c_transform(y, x, jnp.where(a > 0, f, -jnp.inf), problem.p))
+        return jnp.where(a > 0, f, c_transform(x, y, second, problem.p)), second
+
+    potentials = lax.cond(batch_max((a == 0).any() | (b == 0).any()), completed, lambda: (f, g))
+    change = stationary(problem, (path, potentials), objective=_objective)
+    return found._replace(
+        path=path, z=jnp.concatenate(potentials), lower=found.lower + change, upper=found.upper + change
+    )
+
+
+def _live_first(w: Array) -> Array:
+    live = w > 0
+    places = jnp.where(live, jnp.cumsum(live), live.sum() + jnp.cumsum(~live)) - 1
+    return restored((jnp.arange(len(w)),), (places,))[0]
+
+
+@jax.jit(static_argnames="p")
+def solve(
+    inputs: Inputs, start: Array | None, p: float, options: Options
+) -> tuple[TransportSolution, Faults]:
+    given, faults = inputs.problem()
+    faults |= non_negative_fault("tol", inputs.tol)
+    cloud: Any = given.geometry
+    invalid, points = any_fault(faults), (cloud.x[:, 0], cloud.y[:, 0])
+    orders = ascending(points)
+    problem = Two(ordered(points, orders), ordered((given.a, given.b), orders), p, inputs.penalty)  # type: ignore[arg-type]
+    if inputs.penalty is None:
+        found = solve_balanced(problem, options.loop)
+        f, g = given.gauged(*restored(problem.split(found.z), orders))
+    else:
+        start = None if start is None else start.astype(given.b.dtype)[orders[1]]
+        found = _unbalanced(problem, start, inputs.tol, invalid, options)
+        f, g = restored(problem.split(found.z), orders)
+    masses, lower, upper, f, g = poisoned((found.path.masses, found.lower, found.upper, f, g), invalid)
+    rows, columns = found.path.gather(orders)
+    plan = SparsePlan(cloud, given.a, given.b, f, g, inputs.epsilon, rows, columns, masses)
+    ended = ending(found.run, options.loop, found.error, inputs.tol, invalid)
+    return TransportSolution(
+        **vars(ended),
+        lower_bound=lower,
+        upper_bound=upper,
+        f=f,
+        g=g,
+        plan=plan,
+        bounds_history=found.run.bounds,
+    ), faults
