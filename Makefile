@@ -1,7 +1,7 @@
 # Each target builds the virtual environment that it needs.
 PYTHON ?= python3
 
-.PHONY: demo test test-exhaustive lint benchmark
+.PHONY: demo test test-exhaustive compile-check lint benchmark
 
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
@@ -16,6 +16,9 @@ test: .venv-test/ready
 
 test-exhaustive: .venv-test/ready
 	.venv-test/bin/python -m pytest -q -n 2 --dist worksteal -m exhaustive
+
+compile-check: .venv-devices/ready
+	tests/devices/run .venv-devices/bin/python $(ARGS)
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .

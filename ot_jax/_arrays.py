@@ -32,6 +32,12 @@ def as_array(name: str, value: Any) -> Array:
         ) from error
     if jnp.iscomplexobj(array):
         raise TypeError(f"`{name}` is complex. Pass real numbers, such as its real and imaginary parts.")
+    sharding = jax.typeof(array).sharding
+    if any(sharding.spec):  # the solvers keep whole vectors on each device
+        array = jax.sharding.reshard(
+            array,
+            jax.NamedSharding(getattr(getattr(array, "sharding", sharding), "mesh", sharding.mesh), jax.P()),
+        )
     return array
 
 
@@ -110,6 +116,11 @@ def round_off(x: Array) -> float:
 
 def tiny(x: Array) -> float:
     return float(jnp.finfo(x.dtype).tiny)
+
+
+def light_share(x: Array) -> float:
+    """The share of the mass as which a lighter weight is scaled, to keep it and its derivative in range."""
+    return tiny(x) ** 0.25
 
 
 def log_weights(weights: Array) -> Array:

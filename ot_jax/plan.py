@@ -12,12 +12,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from ot_jax._arrays import as_array, check_count, check_dense, finite_or_zero, log_weights, replace
 from ot_jax._batching import over_batch
+from ot_jax._derivatives import known
 from ot_jax._faults import fault, raise_faults
 from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import Columns, Rows
 from ot_jax.geometry.pairwise import quantile
 from ot_jax.geometry.tilted import Tilted, shares
-from ot_jax.iteration.implicit import known
 from ot_jax.rounding import Point, Rounding, envelope, rounding
 
 

@@ -16,7 +16,10 @@ import pytest  # noqa: E402
 
 # Tracing makes many small objects and records a traceback for each operation.
 gc.set_threshold(200_000, 50, 100)
+
 jax.config.update("jax_traceback_in_locations_limit", 0)
+
+jax.config.update("jax_num_cpu_devices", 4)  # for the meshes
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, max_examples=20, deadline=None, database=None

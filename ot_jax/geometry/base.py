@@ -108,6 +108,11 @@ class Geometry(eqx.Module):
         """The mass of the plan, whose gradient is that of an optimal value."""
         return (a * self._apply(f, g, b, epsilon, jnp.ones_like(g)[:, None])[:, 0]).sum()
 
+    @property
+    def _mesh(self) -> jax.sharding.Mesh | None:
+        """The devices over which the rows are split."""
+        return None
+
     def _padded(self, columns: int) -> Self:
         """The geometry with its last column repeated up to this count."""
         raise ValueError("`geometry` may be a list only of point clouds, or only of cost matrices.")

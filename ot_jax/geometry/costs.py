@@ -101,6 +101,9 @@ class Cosine(Squared):
 class Euclidean(Cost):
     """|x - y|, from differences: the root would magnify the round-off of an expansion."""
 
+    def centre(self, x: Points, y: Points, a: Array, b: Array) -> Array:
+        return Squared().centre(x, y, a, b)  # for the kernels, which do expand it
+
     def blocks(self, x: Points, y: Points, centre: Array | None) -> Blocks:
         columns = y.T
 

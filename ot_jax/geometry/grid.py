@@ -12,7 +12,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Scalar
 
-from ot_jax._arrays import as_array, check_count, dot, log_weights, replace, tiny
+from ot_jax._arrays import as_array, check_count, dot, light_share, log_weights, replace, tiny
 from ot_jax._batching import batch_max
 from ot_jax._faults import Faults, positive_fault
 from ot_jax.geometry import axis
@@ -120,7 +120,7 @@ class Grid(Geometry):
 
         def with_empty_bins() -> Rows:
             # Their share is zero, but not its derivative in their weights.
-            scale = lax.stop_gradient(b.sum()) * tiny(b) ** 0.25
+            scale = lax.stop_gradient(b.sum()) * light_share(b)
             h = jnp.where(b > 0, -jnp.inf, g / epsilon + jnp.log(scale))
             log_total, mean = jax.jvp(
                 lambda h: self._log_sum(h, 1 / epsilon), (h,), (jnp.where(b > 0, 0, b) / scale,)
@@ -176,7 +176,7 @@ class Grid(Geometry):
         """
         live = b > 0
         scale = lax.stop_gradient(
-            jnp.where(live, jnp.maximum(b, b.sum() * tiny(b) ** 0.75), b.sum() * tiny(b) ** 0.25)
+            jnp.where(live, jnp.maximum(b, b.sum() * tiny(b) ** 0.75), b.sum() * light_share(b))
         )
         h = g / epsilon + jnp.log(scale)
 

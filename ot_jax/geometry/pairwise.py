@@ -11,8 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree, Scalar
 
-from ot_jax._arrays import dot, finite_or_zero, tiny
+from ot_jax._arrays import dot, finite_or_zero, light_share, tiny
 from ot_jax._batching import fold
+from ot_jax._sharding import over_mesh
 from ot_jax.geometry.base import Columns, Geometry, Kernel, Rows
 from ot_jax.geometry.blocks import block_height, map_blocks, scan_blocks
 from ot_jax.geometry.elementary import capped_exp
@@ -40,12 +41,26 @@ class Pairwise(Geometry):
         # Never one large block: under vmap it would be a copy of the cost for each batch element.
         return block_height(n, m * numbers_per_pair, min(most, max(32, n // 8)))
 
-    def _scan(self, fn: Callable[..., tuple[Any, Any]], carry: PyTree, rows: PyTree, weights: PyTree) -> Any:
-        """`scan_blocks` for `fn(carry, costs, rows, weights)`."""
+    def _scan(
+        self,
+        fn: Callable[..., tuple[Any, Any]],
+        carry: PyTree,
+        rows: PyTree,
+        weights: PyTree,
+        reduce: Any = lax.psum,
+    ) -> Any:
+        """`scan_blocks` for `fn(carry, costs, rows, weights)`. `reduce` joins the devices' carries."""
         data, costs = self._blocks()
-        return scan_blocks(
-            lambda carry, block, weights: fn(carry, costs(block[0]), block[1], weights),
-            *(carry, (data, rows), weights, self._height()),
+
+        def block(carry: PyTree, rows: PyTree, weights: PyTree) -> tuple[Any, Any]:
+            return fn(carry, costs(rows[0]), rows[1], weights)
+
+        return over_mesh(
+            self._mesh,
+            lambda *share: scan_blocks(block, carry, *share, self._height()),
+            (data, rows),
+            weights,
+            reduce,
         )
 
     def _map(self, fn: Callable[[Block, Any], Any], rows: PyTree = None) -> Any:
@@ -148,17 +163,24 @@ def quantile(weights: Array, u: Array) -> Array:
     return jnp.searchsorted(total, jnp.maximum(u * total[-1], tiny(total)))
 
 
+def weight_scales(b: Columns) -> tuple[Columns, Columns]:
+    """The floored weights that go in an exponent, and a cap for it."""
+    b = lax.stop_gradient(b)
+    scale = jnp.maximum(b, b.sum() * light_share(b))
+    # The cap binds between two empty bins, and keeps a plan finite when round-off has wrecked it.
+    return scale, jnp.where(
+        b > 0, jnp.minimum(40 + jnp.log(scale) - jnp.log(b), -0.9 * math.log(tiny(b))), 20
+    )
+
+
 def _exponentials(g: Columns, b: Columns, epsilon: Scalar) -> tuple[Callable[[Block, Array], Block], Columns]:
     """Split b_j exp((f_i + g_j - C_ij) / epsilon) into an exponential and a ratio linear in b_j.
 
     The weight goes in the exponent, floored, which keeps both the terms and their derivative in a
     zero weight in range.
     """
-    scale = lax.stop_gradient(jnp.maximum(b, b.sum() * tiny(b) ** 0.25))
+    scale, cap = weight_scales(b)
     log_scale = jnp.log(scale)
-    # The cap binds between two empty bins, and keeps a plan finite when round-off has wrecked it.
-    roomy = jnp.minimum(40 + log_scale - jnp.log(lax.stop_gradient(b)), -0.9 * math.log(tiny(b)))
-    cap = jnp.where(b > 0, roomy, 20)
     # Far below underflow. It keeps infinite costs out of the derivative in epsilon.
     floor = -1000 * lax.stop_gradient(epsilon)
 

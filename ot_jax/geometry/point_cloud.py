@@ -12,6 +12,8 @@ from jaxtyping import Array, Float, Scalar
 
 from ot_jax._arrays import as_array, check_dense, replace, working_dtype
 from ot_jax._faults import Faults, finite_fault
+from ot_jax._sharding import check_mesh
+from ot_jax.geometry import accelerators
 from ot_jax.geometry.base import Columns, Geometry, Rows
 from ot_jax.geometry.cost_matrix import CostMatrix, FiniteCostMatrix
 from ot_jax.geometry.costs import UNROLLED, Blocks, Cost, Custom, Squared, make_cost
@@ -31,8 +33,9 @@ class PointCloud(Pairwise):
             `sum |x_k - y_k|^p`, or a function or Equinox module `c(x_i, y_j)` that returns one number.
             Derivatives reach a module's parameters, and the arrays that a function captures.
         backend: `"dense"` keeps an n*m kernel in memory, and `"stream"` recomputes it in linear memory.
-            `"auto"` is dense while that kernel takes at most 512 MiB.
-        mesh: Must be None: this release runs on one device.
+            `"auto"` is dense while that kernel takes at most 512 MiB, but on a TPU or GPU it prefers the
+            Pallas kernels. `"pallas"` insists on those, and `"pallas_interpret"` runs them anywhere, slowly.
+        mesh: Devices over which to split the rows, in streaming form. All its axes are used.
 
     Example:
         >>> float(otx.PointCloud([[0.0, 0.0]], [[3.0, 4.0]], cost="euclidean").mean_cost())
@@ -44,6 +47,7 @@ class PointCloud(Pairwise):
     _cost: Cost
     _centre: Array | None
     backend: str = eqx.field(static=True)
+    mesh: jax.sharding.Mesh | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -61,10 +65,11 @@ class PointCloud(Pairwise):
         self._centre = None
         if backend not in BACKENDS:
             raise ValueError(f"`backend` must be one of {BACKENDS}, got {backend!r}.")
-        if backend.startswith("pallas"):
-            raise ValueError(f'`backend` {backend!r} is not available in this release. Use "stream".')
-        if mesh is not None:
-            raise ValueError("`mesh` is not available in this release. Leave it out to use one device.")
+        if backend.startswith("pallas") and (reason := accelerators.unsupported(self._cost, self.x.shape[1])):
+            raise ValueError(f'`backend` {backend!r} cannot be used: {reason}. Use backend="auto".')
+        self.mesh = check_mesh(mesh)
+        if backend == "dense" and mesh is not None:
+            raise ValueError('`backend` "dense" keeps its kernel on one device. With a `mesh`, use "auto".')
         if backend == "dense":
             check_dense(self.shape, dtype, '`backend` "dense"', 'Use backend="stream".')
         self.backend = backend
@@ -86,7 +91,21 @@ class PointCloud(Pairwise):
     def _stores_kernel(self) -> bool:
         n, m = self.shape
         fits = n * m * self.x.dtype.itemsize <= AUTO_DENSE_BYTES
-        return self.backend == "dense" or (self.backend == "auto" and fits)
+        return self.backend == "dense" or (self.backend == "auto" and fits and self.mesh is None)
+
+    @property
+    def _mesh(self) -> jax.sharding.Mesh | None:
+        return self.mesh
+
+    def _wants_kernels(self) -> bool:
+        if self.backend != "auto":
+            return self.backend.startswith("pallas")
+        device, d = accelerators.target(), self.x.shape[1]
+        if accelerators.unsupported(self._cost, d) or accelerators.obstacle(
+            accelerators.platform(device), self.x.dtype, device
+        ):
+            return False
+        return d <= UNROLLED or not self._stores_kernel  # a long cost is cheaper read than recomputed
 
     @property
     def _symmetric(self) -> bool:
@@ -124,7 +143,12 @@ class PointCloud(Pairwise):
             check_dense(self.shape, a.dtype, '`backend` "dense"', 'Use backend="stream".')
         cloud = replace(self, x=self.x.astype(a.dtype), _y=self.y.astype(a.dtype))
         # Weighted, so that padding does not pull the centre away from the mass.
-        return replace(cloud, _centre=self._cost.centre(*lax.stop_gradient((cloud.x, cloud.y, a, b))))
+        cloud = replace(cloud, _centre=self._cost.centre(*lax.stop_gradient((cloud.x, cloud.y, a, b))))
+        if not cloud._wants_kernels():
+            return cloud
+        from ot_jax.geometry.kernel_cloud import KernelCloud
+
+        return KernelCloud.of(cloud)  # type: ignore[return-value]
 
     def _padded(self, columns: int) -> Self:
         return replace(self, _y=jnp.pad(self.y, ((0, columns - self.shape[1]), (0, 0)), "edge"))

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Scalar
 
-from ot_jax._arrays import dot, log_weights, tiny
+from ot_jax._arrays import dot, light_share, log_weights, tiny
 from ot_jax.geometry.base import Columns, Kernel, Response, Rows
 from ot_jax.geometry.elementary import capped_exp
 
@@ -74,7 +74,7 @@ def scaled_kernel(geometry: "Pairwise", g: Columns, a: Rows, b: Columns, epsilon
     a, log_b = a / mass, log_weights(b)
     h = g + epsilon * log_b
     # Light rows are scaled as if heavier, so that their potentials are accurate too.
-    floored = jnp.maximum(a, tiny(a) ** 0.25)
+    floored = jnp.maximum(a, light_share(a))
     lift = epsilon * jnp.log(floored)
 
     def scalings(s: Columns, C: Array, lift: Array, share: Array) -> tuple[Columns, Array]:
@@ -82,7 +82,7 @@ def scaled_kernel(geometry: "Pairwise", g: Columns, a: Rows, b: Columns, epsilon
         level = jnp.where(r < jnp.inf, r, 0) + epsilon * log_weights(share)
         return jnp.minimum(s, (C - level[:, None]).min(0)), r
 
-    s, r = geometry._scan(scalings, jnp.full_like(g, jnp.inf), lift, a / floored)
+    s, r = geometry._scan(scalings, jnp.full_like(g, jnp.inf), lift, a / floored, lax.pmin)
     stranded = ((r == jnp.inf) & (a > 0)).any() | ((s == jnp.inf) & (b > 0)).any()
     r, s = jnp.where(r == jnp.inf, 0, r), jnp.where(s == jnp.inf, g, s)
     # Tied to the scalings, cheap costs are not hoisted out of the solver's loop into a second n*m array.

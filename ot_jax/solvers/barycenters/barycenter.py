@@ -12,11 +12,12 @@ from jaxtyping import Array, Scalar
 
 from ot_jax._arrays import finite_or_zero, is_zero, log_weights
 from ot_jax._batching import chunked_under_vmap, over_batch
+from ot_jax._derivatives import known
 from ot_jax._faults import Faults, any_fault
 from ot_jax.geometry import Geometry
 from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.fixed_point import Accelerated
-from ot_jax.iteration.implicit import Implicit, implicit, known
+from ot_jax.iteration.implicit import Implicit, implicit
 from ot_jax.iteration.loop import Loop, Run
 from ot_jax.iteration.status import Solution, cost_fault, ending, poisoned, report
 from ot_jax.iteration.undefined import undefined
@@ -100,6 +101,7 @@ def barycenter(
     max_steps: int = 5000,
     init: BarycenterSolution | None = None,
     adjoint: Adjoint | None = None,
+    mesh: jax.sharding.Mesh | None = None,
     history: bool = False,
     progress: bool = False,
 ) -> BarycenterSolution:
@@ -119,6 +121,7 @@ def barycenter(
         max_steps: The most steps to take.
         init: An earlier solution of the same shapes and kind of method, as a warm start.
         adjoint: `otx.Implicit()` or `otx.Unrolled()`. The default is implicit wherever that is valid.
+        mesh: Devices over which to split the measures. Without it, a geometry's own mesh splits its rows.
         history: Whether to record the error at each step.
         progress: Whether to show a progress bar, also under jit.
 
@@ -127,7 +130,11 @@ def barycenter(
         >>> int(otx.barycenter(otx.Grid(21), spikes, [0.3, 0.7], epsilon=0.01).masses.argmax())
         11
     """
-    inputs = Inputs(geometry, measures, weights, epsilon, tol)
+    inputs = Inputs(geometry, measures, weights, epsilon, tol, mesh=mesh)
+    if mesh is not None and isinstance(method, Extragradient):
+        raise ValueError(
+            "`mesh` cannot split the measures of otx.Extragradient(). Give it to the PointCloud."
+        )
     loop = Loop.checked("barycenter", max_steps, history, progress)
     if not isinstance(init, BarycenterSolution | None):
         raise TypeError(f"`init` must be an earlier result of otx.barycenter, got {type(init).__name__}.")

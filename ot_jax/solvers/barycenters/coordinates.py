@@ -12,11 +12,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Scalar
 
 from ot_jax._arrays import replace, working_dtype
+from ot_jax._derivatives import known
 from ot_jax._faults import Faults, any_fault, fault, weight_faults
 from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import check_geometry
 from ot_jax.iteration import progress as bar
-from ot_jax.iteration.implicit import Implicit, implicit, known
+from ot_jax.iteration.implicit import Implicit, implicit
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import Solution, Status, classify, report
 from ot_jax.solvers.barycenters.barycenter import choose_adjoint, solve

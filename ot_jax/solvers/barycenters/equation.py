@@ -111,7 +111,7 @@ class Barycentric(Equation, FixedPoint):
         problem, own = self.problem, self.own_geometry()
         logs = None if epsilon is None else log_weights(problem.measures)
         epsilon = self.epsilon if epsilon is None else epsilon
-        cross = Sums(problem.geometry, epsilon, problem.stacked)
+        cross = Sums(problem.geometry, epsilon, problem.stacked, mesh=problem.mesh)
         return Workspace(cross, None if own is None else Sums(own, epsilon), logs)
 
     def fast(self, epsilon: Scalar, wide: bool) -> Workspace:

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from ot_jax._arrays import as_array, as_scalar, working_dtype
+from ot_jax._arrays import as_array, as_scalar, replace, working_dtype
 from ot_jax._faults import Faults, fault, non_negative_fault, scalar_faults, weight_faults
+from ot_jax._sharding import check_mesh
 from ot_jax.geometry.base import Geometry, check_geometry
 
 
@@ -22,6 +23,7 @@ class Problem(eqx.Module):
     epsilon: Scalar
     tol: Scalar
     stacked: bool = eqx.field(static=True)
+    mesh: jax.sharding.Mesh | None = eqx.field(static=True)
 
     @property
     def first(self) -> Geometry:
@@ -54,13 +56,22 @@ class Inputs(eqx.Module):
     epsilon: Scalar
     tol: Scalar
     name: str = eqx.field(static=True)
+    mesh: jax.sharding.Mesh | None = eqx.field(static=True)
 
     def __init__(
-        self, geometry: Any, measures: Any, weights: Any, epsilon: Any, tol: Any, name: str = "measures"
+        self,
+        geometry: Any,
+        measures: Any,
+        weights: Any,
+        epsilon: Any,
+        tol: Any,
+        name: str = "measures",
+        mesh: Any = None,
     ):
         self.geometries, self.name = tuple(geometry) if isinstance(geometry, Sequence) else (geometry,), name
         for each in self.geometries or (None,):
             check_geometry(each)
+        self.mesh = check_mesh(mesh)
         if isinstance(geometry, Sequence):
             if not hasattr(measures, "__len__") or len(measures) != len(geometry):
                 raise ValueError(
@@ -119,4 +130,10 @@ class Inputs(eqx.Module):
             geometry = jax.vmap(lambda each, w: each._prepare(nowhere, w))(geometry, measures)
         else:
             geometry = geometry._prepare(nowhere, measures.mean(0))
-        return Problem(geometry, measures, weights / weights.sum(), self.epsilon, self.tol, stacked), faults
+        if self.mesh is not None and geometry._mesh is not None:  # the devices are taken
+            geometry = replace(
+                geometry, mesh=None, backend="stream" if geometry.backend == "auto" else geometry.backend
+            )  # type: ignore[attr-defined]
+        return Problem(
+            geometry, measures, weights / weights.sum(), self.epsilon, self.tol, stacked, self.mesh
+        ), faults

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Scalar
 
 from ot_jax._arrays import replace
+from ot_jax._sharding import over_mesh
 from ot_jax.geometry import Geometry
 from ot_jax.geometry.gibbs import Estimate, Gibbs
 
@@ -21,6 +22,7 @@ class Sums(eqx.Module):
     epsilon: Scalar
     stacked: bool = eqx.field(static=True, default=False)
     gibbs: Gibbs | None = None
+    mesh: jax.sharding.Mesh | None = eqx.field(static=True, default=None)  # splits the measures
 
     def fast(self, wide: bool) -> Self:
         def build(geometry: Any) -> Gibbs:
@@ -37,6 +39,15 @@ class Sums(eqx.Module):
 
     def __call__(self, h: Array, weights: Array | None = None, logs: Array | None = None) -> Estimate:
         """Give the weights, to differentiate in them, or else their logarithms."""
+        if self.mesh is not None:
+            whole = replace(self, mesh=None)
+
+            def share(rows: Any, _: None) -> tuple[None, Estimate]:
+                own = replace(whole, geometry=rows[0][0], gibbs=rows[0][1]) if self.stacked else whole
+                return None, own(*rows[1:])
+
+            parts = (self.geometry, self.gibbs) if self.stacked else None
+            return over_mesh(self.mesh, share, (parts, h, weights, logs), None)[1]
         guide = None
         if logs is not None:
             h, weights, guide = h + logs, None, h + jnp.maximum(logs, logs.max(1, keepdims=True) - 5)

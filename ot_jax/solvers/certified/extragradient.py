@@ -70,12 +70,10 @@ def published(name: str, problem: Saddle) -> Published:
     bound = jnp.where(largest > 0, 2 * largest, 1)
     if name == "tuned":
         return Published(bound, 1.0, 1.0, 0.01, 0.55, 0.0)
-    # Theorem 1 with C1 = 100 and C3 = 1. It asks for a small C2: the steps' product 15 C2^2 must be under 1.
-    accuracy, m, c2 = jnp.clip(problem.tol, round_off(bound), 0.5), max(problem.b.shape[-1], 2), 0.25
+    # Theorem 1, with C1 = 100 and C2 = C3 = 1.
+    accuracy, m = jnp.clip(problem.tol, round_off(bound), 0.5), max(problem.b.shape[-1], 2)
     root = jnp.sqrt(100 * jnp.log(m / accuracy))
-    return Published(
-        bound, c2 / root, 15 * c2 * root, 1.0, root**2 / 2, accuracy * c2**2 / root / math.log(m)
-    )
+    return Published(bound, 1 / root, 15 * root, 1.0, root**2 / 2, accuracy / root / math.log(m))
 
 
 def _move(columns: Array, dual: Array, b: Array, rate: Array, limit: Array, keep: Array) -> Array:

@@ -66,7 +66,7 @@ def sliced_transport(
         >>> otx.sliced_transport(x, x + jnp.array([2, 0]), directions=jnp.eye(2)).values.tolist()
         [4.0, 0.0]
     """
-    cloud = PointCloud(x, y, cost=check_exponent("p", p))
+    cloud = PointCloud(x, y, cost=check_exponent("p", p), backend="stream")
     inputs, d = Inputs(cloud, a, b, 0.0, tol, rho, penalty), cloud.x.shape[1]
     if (key is None) == (
         jnp.ndim(directions if isinstance(directions, int) else as_array("directions", directions)) == 0

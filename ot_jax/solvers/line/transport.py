@@ -76,7 +76,7 @@ def transport_1d(
         >>> float(solution.value), solution.plan.barycentric_map()[:, 0].tolist()
         (0.25, [2.5, 0.5])
     """
-    cloud = PointCloud(as_line("x", x), as_line("y", y), cost=check_exponent("p", p))
+    cloud = PointCloud(as_line("x", x), as_line("y", y), cost=check_exponent("p", p), backend="stream")
     inputs = Inputs(cloud, a, b, 0.0, tol, rho, penalty)
     options = Options(method, Loop.checked("transport_1d", max_steps, history, progress))
     if not isinstance(init, TransportSolution | None):

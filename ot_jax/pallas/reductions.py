@@ -1,0 +1,106 @@
+"""The kernels as functions of arrays. None has a derivative."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Scalar
+
+from ot_jax._sharding import over_mesh
+from ot_jax.pallas import tiles
+from ot_jax.pallas.launch import Driver
+from ot_jax.pallas.tiles import UNROLLED, Metric, Reduction
+
+WIDEST = 512  # values applied in one pass
+
+
+class Terms(NamedTuple):
+    """exp(min(beta (f_i + g_j - C_ij) + lift_j, cap_j))."""
+
+    f: Array
+    g: Array
+    beta: Scalar
+    lift: Array | float = 0.0
+    cap: Array | float = 1.0
+    columns_first: bool = False
+
+
+class Kernels(NamedTuple):
+    """Reductions over y for each x. For a product, the points must be centred."""
+
+    driver: Driver
+    metric: Metric
+    x: Float[Array, "n d"]
+    y: Float[Array, "m d"]
+    mesh: jax.sharding.Mesh | None = None
+
+    @property
+    def T(self) -> "Kernels":
+        return self._replace(x=self.y, y=self.x)
+
+    def minimum(self, g: Array) -> Array:
+        return self._run(tiles.minimum(self.metric), {}, {"g": g})[:, 0]
+
+    def softmin(self, g: Array, epsilon: Scalar) -> Array:
+        least, total = self._run(tiles.softmin(self.metric), {"beta": 1 / epsilon}, {"g": g}).T
+        return least - epsilon * jnp.log(jnp.maximum(total, 1))
+
+    def apply(self, terms: Terms, v: Float[Array, "m k"]) -> Float[Array, "n k"]:
+        def part(v: Array) -> Array:
+            values = self._banded(v)
+            return self._run(
+                tiles.application(self.metric._replace(columns_first=terms.columns_first), values.shape[1]),
+                *_split(terms, values=values),
+            )[:, : v.shape[1]]
+
+        return jnp.concatenate([part(v[:, k : k + WIDEST]) for k in range(0, v.shape[1], WIDEST)], axis=1)
+
+    def dual_update(
+        self, terms: Terms, v: Array, scalings: Array, finish: Callable[..., Any], data: tuple[Array, ...]
+    ) -> Array:
+        """`finish(scalings * apply(terms, v), *data)`, with the k sums as a list, and k results."""
+        rows, columns = _split(terms, values=v)
+        rows |= {
+            "scalings": scalings,
+            "data": jnp.stack([jnp.broadcast_to(x, len(self.x)) for x in data], axis=1),
+        }
+        return self._run(tiles.dual_update(self.metric, v.shape[1], finish, len(data)), rows, columns)
+
+    def gradient(self, terms: Terms) -> Float[Array, "n d"]:
+        """sum_j terms_ij dC_ij/dx_i."""
+        d = self.x.shape[1]
+        if not self.metric.product:
+            return self._run(tiles.gradient(self.metric, d), *_split(terms))
+        values = self._banded(jnp.pad(self.y, ((0, 0), (0, 1)), constant_values=1))
+        sums = self._run(tiles.gradient(self.metric, values.shape[1]), *_split(terms, values=values))
+        return sums[:, d, None] * self.x - sums[:, :d]
+
+    def _banded(self, x: Array) -> Array:
+        """Padded for the matrix unit, if it is wide enough to go there."""
+        return jnp.pad(x, ((0, 0), (0, -x.shape[1] % self.driver.chunk))) if x.shape[1] > UNROLLED else x
+
+    def _run(self, reduction: Reduction, rows: dict[str, Any], columns: dict[str, Any]) -> Array:
+        sides = []
+        for points, given in ((self.x, rows), (self.y, columns)):
+            vectors = given | {"points": self._banded(points) if self.metric.product else points}
+            if self.metric.product:
+                vectors["norm"] = (points**2).sum(1)
+                if len(self.x) == len(self.y) <= 2**24:  # float32 counts exactly so far
+                    vectors |= {"index": jnp.arange(len(points)), "matched": ((self.x - self.y) ** 2).sum(1)}
+            arrays = {name: jnp.asarray(v, points.dtype) for name, v in vectors.items()}
+            sides.append(
+                {
+                    name: v if v.ndim == 2 else jnp.broadcast_to(v, len(points))[:, None]
+                    for name, v in arrays.items()
+                }
+            )
+
+        def launch(rows: dict[str, Array], _: None) -> tuple[None, Array]:
+            return None, self.driver(reduction, *jax.tree.map(jnp.transpose, (rows, sides[1]))).T
+
+        return over_mesh(self.mesh, launch, sides[0], None)[1]
+
+
+def _split(terms: Terms, **more: Array) -> tuple[dict[str, Any], dict[str, Any]]:
+    return {"f": terms.f, "beta": terms.beta}, {"g": terms.g, "lift": terms.lift, "cap": terms.cap, **more}

@@ -1,0 +1,209 @@
+"""The kernels in the interpreters, against NumPy and dense XLA, and their lowering for TPU and GPU."""
+
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference
+from cases import assert_close, exhaustive
+from jax.experimental.pallas import tpu as pltpu
+from scipy.spatial.distance import cdist
+
+import ot_jax as otx
+from ot_jax import check
+from ot_jax.geometry import accelerators
+from ot_jax.pallas.gpu import Triton
+from ot_jax.pallas.reductions import Kernels, Terms
+from ot_jax.pallas.tiles import Metric
+from ot_jax.pallas.tpu import Mosaic
+
+METRICS = [
+    ("squared", False, 3),
+    ("euclidean", True, 150),
+    ("l1", False, 19),
+    ("squared", True, 40),
+    ("euclidean", False, 2),
+]
+NAMES = {"squared": "sqeuclidean", "euclidean": "euclidean", "l1": "cityblock"}
+
+
+def assert_kernels(driver, name, product, d, n, m):
+    rng = np.random.default_rng(0)
+    x, y, v = (
+        np.float32(rng.normal(size=shape) / shape[1] ** 0.5)
+        for shape in ((n, d), (m, d), (m, 2 + 18 * product))
+    )
+    y[5] = x[3]
+    g, C = np.float32(rng.normal(size=m)), cdist(x, y, NAMES[name])
+    g[:130], g[5] = -np.inf, 0  # a whole block of zero weights, and a coincident pair
+    f = np.float32(reference.softmin(C, g, np.ones(m), 0.3))
+    P, z = np.exp((f[:, None] + g - C) / 0.3), np.float64(x)[:, None] - y
+    slopes = {"squared": 2 * z, "l1": np.sign(z), "euclidean": z / np.where(C > 0, C, 1)[..., None]}[name]
+
+    @jax.jit
+    def run(x, y):
+        kernels, terms = Kernels(driver, Metric(name, product), x, y), Terms(f, g, 1 / 0.3)
+        fused = kernels.dual_update(
+            terms, v[:, :2], x[:, :2], lambda sums, c, k: (jnp.minimum(sums[0], c), k * sums[1]), (0.1, f)
+        )
+        return (
+            kernels.minimum(g),
+            kernels.softmin(g, 0.3),
+            kernels.apply(terms, v),
+            kernels.gradient(terms),
+            fused,
+        )
+
+    sums = x[:, :2] * (P @ v[:, :2])
+    expected = (
+        (C - g).min(1),
+        f,
+        P @ v,
+        (P[..., None] * slopes).sum(1),
+        np.c_[np.minimum(sums[:, 0], 0.1), f * sums[:, 1]],
+    )
+    for actual, wanted in zip(run(x, y), expected, strict=True):
+        assert_close(actual, wanted, 3e-5)
+
+
+@pytest.mark.parametrize(
+    ("driver", "metric"),
+    [
+        (pytest.param if k == (1 if driver is Mosaic else 2) else exhaustive)(driver, metric)
+        for driver in (Mosaic, Triton)
+        for k, metric in enumerate(METRICS)
+    ],
+)
+def test_each_kernel_matches_numpy_on_ragged_sizes(driver, metric):
+    assert_kernels(driver(interpret=True), *metric, 530, 530 if metric[0] == "squared" else 601)
+
+
+@pytest.mark.parametrize("metric", [METRICS[0], *map(exhaustive, METRICS[1:])])
+def test_the_tpu_interpreter_finds_no_race_and_no_bad_read(metric, capfd, monkeypatch):
+    monkeypatch.setattr(Mosaic, "block", lambda *_: 128)
+    options = pltpu.InterpretParams(
+        detect_races=True, num_cores_or_threads=2, out_of_bounds_reads="raise", uninitialized_memory="nan"
+    )
+    assert_kernels(Mosaic(interpret=options), *metric, 140, 150)
+    assert "RACE" not in capfd.readouterr().out.upper()
+
+
+def clouds(d, dtype=np.float32):
+    rng = np.random.default_rng(0)
+    x, y, a = (
+        rng.normal(size=(37, d)) + 5,
+        rng.normal(size=(21, d)) + 5.5,
+        reference.weights(rng, 37) * (np.arange(37) > 0),
+    )
+    return x.astype(dtype), y.astype(dtype), (a / a.sum()).astype(dtype)
+
+
+def assert_as_dense(fn, *arguments, accuracy=1e-3):
+    ours, dense = (
+        jax.jit(lambda *p, backend=backend: fn(backend, *p))(*arguments)
+        for backend in ("pallas_interpret", "dense")
+    )
+    jax.tree.map(lambda x, y: assert_close(x, y, accuracy), ours, dense)
+
+
+@pytest.mark.parametrize(
+    ("cost", "d", "rho"),
+    [
+        ("cosine", 20, None),
+        exhaustive("sqeuclidean", 3, 3.0),
+        exhaustive("euclidean", 20, None),
+        exhaustive("l1", 3, None),
+    ],
+)
+def test_a_solve_and_its_gradient(cost, d, rho):
+    def loss(x, y, a, epsilon, backend):
+        return otx.sinkhorn(
+            otx.PointCloud(x, y, cost=cost, backend=backend), a, epsilon=epsilon, rho=rho, tol=3e-5
+        ).value
+
+    x, y, a = clouds(d)
+    epsilon = 0.1 * otx.PointCloud(x, y, cost=cost).mean_cost()
+    assert_as_dense(lambda backend, *p: jax.value_and_grad(loss, (0, 1, 2, 3))(*p, backend), x, y, a, epsilon)
+
+
+@pytest.mark.exhaustive
+def test_the_divergence_under_vmap_and_in_every_derivative_mode(x64):
+    x, y, a = clouds(2, np.float64)
+
+    def modes(backend, t):
+        def run(t):
+            solution = otx.sinkhorn_divergence(
+                otx.PointCloud(t * x, y, backend=backend), a, epsilon=1.0, tol=1e-10
+            )
+            return solution.value
+
+        def moved(t):
+            return otx.sinkhorn(
+                otx.PointCloud(t * x, y, backend=backend), a, epsilon=1.0, tol=1e-10
+            ).plan.apply(y)[3, 0]
+
+        return jax.vmap(run)(jnp.stack([t, 1.1 * t])), jax.jvp(jax.grad(run), (t,), (t,)), jax.grad(moved)(t)
+
+    assert_as_dense(modes, 1.0, accuracy=1e-7)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("anneal", [True, False])
+def test_transport_is_certified_through_the_kernels(anneal):
+    x, y, a = clouds(3)
+    solution = otx.transport(
+        otx.PointCloud(x, y, cost="l1", backend="pallas_interpret"),
+        a,
+        method=otx.Extragradient(anneal=anneal),
+    )
+    assert solution.lower_bound <= reference.exact(cdist(x, y, "cityblock"), a) <= solution.upper_bound
+    assert_close(solution.plan.marginals()[1], np.full(21, 1 / 21), 1e-4)
+
+
+def test_whole_solves_lower_for_tpu_and_gpu():
+    def run(x, y):
+        cloud = otx.PointCloud(x, y, backend="pallas")
+        return otx.sinkhorn(cloud, epsilon=0.1).value + otx.transport(cloud).value
+
+    traced = jax.jit(jax.value_and_grad(run)).trace(
+        *(jax.ShapeDtypeStruct((n, 20), np.float32) for n in (1000, 777))
+    )
+    for platform, marker in (("tpu", "tpu_custom_call"), ("cuda", "triton")):
+        assert marker in traced.lower(lowering_platforms=(platform,)).as_text()
+
+
+@pytest.mark.parametrize(
+    ("device", "options", "expected"),
+    [
+        (("tpu", "TPU v5 lite"), {}, True),
+        (("gpu", "NVIDIA A100", "8.0"), {"dtype": np.float64}, True),
+        (("cpu", "cpu"), {}, False),
+        (("gpu", "Tesla T4", "7.5"), {}, False),
+        (("tpu", "TPU v5 lite"), {"dtype": np.float64}, False),
+        (("tpu", "TPU v5 lite"), {"cost": lambda x, y: x @ y}, False),
+        (("gpu", "NVIDIA L4", "8.9"), {"triton": False}, False),
+    ],
+)
+def test_auto_takes_the_kernels_only_where_they_work(device, options, expected, monkeypatch, x64):
+    described = SimpleNamespace(
+        **dict(zip(("platform", "device_kind", "compute_capability"), device, strict=False))
+    )
+    monkeypatch.setattr(accelerators, "target", lambda: described)
+    monkeypatch.setattr(accelerators, "_has_triton", lambda: options.get("triton", True))
+    cloud = otx.PointCloud(np.ones((4, 3), options.get("dtype", np.float32)), cost=options.get("cost", "l1"))
+    assert cloud._wants_kernels() == expected
+
+
+def test_an_explicit_backend_says_why_it_cannot_work():
+    x = np.ones((4, 2), np.float32)
+    with pytest.raises(ValueError, match="only the costs"):
+        otx.PointCloud(x, cost=3, backend="pallas")
+    with pytest.raises(ValueError, match="only on TPUs and NVIDIA GPUs"):
+        otx.sinkhorn(otx.PointCloud(x, backend="pallas"), epsilon=1)
+
+
+@pytest.mark.exhaustive
+def test_the_device_check():
+    assert check.main(["--interpret", "--costs", "euclidean", "--dimensions", "3"])
