@@ -1,6 +1,6 @@
 """Differentiable optimal transport for JAX."""
 
-from ot_jax import nn, plot
+from ot_jax import gaussian, nn, plot
 from ot_jax.geometry import CostMatrix, Geometry, Grid, PointCloud
 from ot_jax.iteration.implicit import Implicit
 from ot_jax.iteration.status import ConvergenceWarning, Status
@@ -14,6 +14,10 @@ from ot_jax.solvers.certified.extragradient import Extragradient
 from ot_jax.solvers.certified.transport import TransportSolution, transport
 from ot_jax.solvers.divergence import DivergenceSolution, sinkhorn_divergence
 from ot_jax.solvers.entropic import Sinkhorn, SinkhornSolution
+from ot_jax.solvers.free.barycenter import FreeBarycenterSolution, free_barycenter
+from ot_jax.solvers.free.domains import Ball, Box
+from ot_jax.solvers.free.langevin import Langevin
+from ot_jax.solvers.free.particles import ParticleBarycenterSolution, particle_barycenter
 from ot_jax.solvers.line.barycenter import LineBarycenterSolution, barycenter_1d
 from ot_jax.solvers.line.frank_wolfe import FrankWolfe
 from ot_jax.solvers.line.sliced import SlicedSolution, sliced_transport
@@ -25,7 +29,9 @@ __version__ = "0.1.0"
 
 __all__ = [
     "IBP",
+    "Ball",
     "BarycenterSolution",
+    "Box",
     "ConvergenceWarning",
     "CoordinatesSolution",
     "CostMatrix",
@@ -34,10 +40,13 @@ __all__ = [
     "DoublyEntropic",
     "Extragradient",
     "FrankWolfe",
+    "FreeBarycenterSolution",
     "Geometry",
     "Grid",
     "Implicit",
+    "Langevin",
     "LineBarycenterSolution",
+    "ParticleBarycenterSolution",
     "Plan",
     "PointCloud",
     "Sinkhorn",
@@ -50,7 +59,10 @@ __all__ = [
     "barycenter",
     "barycenter_1d",
     "barycentric_coordinates",
+    "free_barycenter",
+    "gaussian",
     "nn",
+    "particle_barycenter",
     "plot",
     "sinkhorn",
     "sinkhorn_divergence",

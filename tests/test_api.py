@@ -15,9 +15,10 @@ def describe(name, function):
 
 
 def public_api():
-    for module in (otx, otx.nn):
+    for module in (otx, otx.nn, otx.gaussian, otx.plot):
         for name in module.__all__:
             export = getattr(module, name)
+            name = name if module in (otx, otx.nn) else f"{module.__name__.split('.')[1]}.{name}"
             if inspect.isfunction(export):
                 yield describe(name, export)
             elif export is otx.Status:

@@ -12,7 +12,11 @@ import pytest
 import ot_jax as otx
 
 ROOT = Path(__file__).parent.parent
-EXPORTS = {name: getattr(module, name) for module in (otx, otx.nn) for name in module.__all__}
+EXPORTS = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (otx, otx.nn, otx.gaussian, otx.plot)
+    for name in module.__all__
+}
 PAGES = [
     page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text()
 ]

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Scalar
 
-from ot_jax._arrays import log_weights, round_off, tiny
+from ot_jax._arrays import log_weights, motion, round_off, tiny
 from ot_jax.geometry.base import Columns, Kernel, Rows
 from ot_jax.iteration.equation import Equation, Vector
 from ot_jax.iteration.fixed_point import Evaluation, FixedPoint
@@ -97,7 +97,7 @@ class Unbalanced(Relaxed, Equation):
                 for side, x, softmin in ((0, p, s), (1, q, t))
             )
             change = jnp.concatenate(list(moved))
-            return self.join(*self.potentials(z + epsilon * (change - lax.stop_gradient(change)))) / epsilon
+            return self.join(*self.potentials(z + epsilon * motion(change))) / epsilon
 
         return step
 

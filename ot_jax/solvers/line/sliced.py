@@ -8,7 +8,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from ot_jax._arrays import as_array, check_count, dot, replace
+from ot_jax._arrays import as_array, check_count, check_key, dot, replace
 from ot_jax._faults import Faults, any_fault, fault
 from ot_jax.geometry import PointCloud
 from ot_jax.geometry.blocks import block_height, map_blocks
@@ -75,7 +75,9 @@ def sliced_transport(
     if key is None:
         lines = as_array("directions", directions)
     else:
-        lines = jax.random.normal(key, (check_count("directions", directions), d), inputs.tol.dtype)
+        lines = jax.random.normal(
+            check_key(key), (check_count("directions", directions), d), inputs.tol.dtype
+        )
     if lines.shape[1:] != (d,) or not len(lines):
         raise ValueError(f"`directions` must have shape (count, {d}), got {lines.shape}.")
     solution, faults = _sliced(

@@ -1,0 +1,172 @@
+"""Costs and maps between two Gaussians (Janati, Muzellec, Peyre and Cuturi, 2020), and the variance laws.
+
+With e = epsilon / 2 and D = (4 B^(1/2) A B^(1/2) + e^2)^(1/2),
+
+    V = |m_a - m_b|^2 + tr(A + B - D + e) + e log det((D + e) / 2e)        T = 2 B^(1/2) (D + e)^-1 B^(1/2)
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Scalar
+
+from ot_jax._arrays import as_array, as_scalar, dot, round_off, working_dtype
+from ot_jax._faults import Faults, any_fault, finite_fault, non_negative_fault, raise_faults, weight_faults
+from ot_jax.gaussian.matrices import Matrix, as_gaussian, covariance_fault, root, sandwich
+from ot_jax.iteration.roots import find_root, moving_root
+from ot_jax.iteration.status import poisoned
+from ot_jax.solvers.barycenters.debiased import Debiased
+from ot_jax.solvers.barycenters.doubly_entropic import IBP, DoublyEntropic
+
+
+def _evaluate(
+    formula: Any, mean_a: Any, covariance_a: Any, mean_b: Any, covariance_b: Any, epsilon: Any
+) -> Any:
+    arrays = (
+        *as_gaussian(("mean_a", "covariance_a"), mean_a, covariance_a),
+        *as_gaussian(("mean_b", "covariance_b"), mean_b, covariance_b),
+    )
+    if arrays[0].shape != arrays[2].shape:
+        raise ValueError(
+            f"`mean_a` and `mean_b` must have one dimension, got {arrays[0].shape} and {arrays[2].shape}."
+        )
+    dtype = working_dtype(arrays)
+    result, faults = _checked(
+        formula, *(x.astype(dtype) for x in arrays), as_scalar("epsilon", epsilon, dtype)
+    )
+    raise_faults(faults)
+    return result
+
+
+@jax.jit(static_argnums=0)
+def _checked(formula: Any, m: Array, A: Matrix, n: Array, B: Matrix, epsilon: Scalar) -> tuple[Any, Faults]:
+    faults = finite_fault("mean_a", m) | finite_fault("mean_b", n) | non_negative_fault("epsilon", epsilon)
+    faults |= covariance_fault("covariance_a", A) | covariance_fault("covariance_b", B)
+    return poisoned(formula(m, A, n, B, epsilon / 2), any_fault(faults)), faults
+
+
+def _coupling(A: Matrix, B: Matrix, e: Scalar) -> tuple[Matrix, Matrix]:
+    """B^(1/2), and D + e."""
+    R, eye = root(B), jnp.eye(len(A), dtype=A.dtype)
+    return R, root(4 * sandwich(R, A) + e**2 * eye) + e * eye
+
+
+def _cost(m: Array, A: Matrix, n: Array, B: Matrix, e: Scalar) -> Scalar:
+    D, eye = _coupling(A, B, e)[1], jnp.eye(len(A), dtype=A.dtype)
+    entropy = jnp.linalg.slogdet(jnp.where(e > 0, D / jnp.where(e > 0, 2 * e, 1), eye))[1]
+    return ((m - n) ** 2).sum() + jnp.trace(A + B - D + 2 * e * eye) + e * entropy
+
+
+def _divergence(m: Array, A: Matrix, n: Array, B: Matrix, e: Scalar) -> Scalar:
+    return _cost(m, A, n, B, e) - (_cost(m, A, m, A, e) + _cost(n, B, n, B, e)) / 2
+
+
+def _map(m: Array, A: Matrix, n: Array, B: Matrix, e: Scalar) -> tuple[Matrix, Array]:
+    R, D = _coupling(A, B, e)
+    T = 2 * sandwich(R, jnp.linalg.pinv(D))
+    return T, n - dot(T, m)
+
+
+def cost(
+    mean_a: ArrayLike,
+    covariance_a: ArrayLike,
+    mean_b: ArrayLike,
+    covariance_b: ArrayLike,
+    *,
+    epsilon: ArrayLike = 0.0,
+) -> Scalar:
+    """V between two Gaussians. At epsilon = 0 it is the squared Bures-Wasserstein distance.
+
+    A covariance is a matrix, its diagonal, or one variance.
+
+    Example:
+        >>> float(otx.gaussian.cost([0.0, 0.0], 1.0, [3.0, 0.0], [4.0, 1.0]))
+        10.0
+    """
+    return _evaluate(_cost, mean_a, covariance_a, mean_b, covariance_b, epsilon)
+
+
+def divergence(
+    mean_a: ArrayLike,
+    covariance_a: ArrayLike,
+    mean_b: ArrayLike,
+    covariance_b: ArrayLike,
+    *,
+    epsilon: ArrayLike,
+) -> Scalar:
+    """The Sinkhorn divergence between two Gaussians. The arguments are those of `cost`."""
+    return _evaluate(_divergence, mean_a, covariance_a, mean_b, covariance_b, epsilon)
+
+
+def transport_map(
+    mean_a: ArrayLike,
+    covariance_a: ArrayLike,
+    mean_b: ArrayLike,
+    covariance_b: ArrayLike,
+    *,
+    epsilon: ArrayLike = 0.0,
+) -> tuple[Matrix, Array]:
+    """A symmetric matrix and an offset: the plan sends x to `x @ matrix + offset`, on average.
+
+    At epsilon = 0 this is the optimal map. The arguments are those of `cost`.
+    """
+    return _evaluate(_map, mean_a, covariance_a, mean_b, covariance_b, epsilon)
+
+
+def barycenter_variance(
+    variances: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    epsilon: ArrayLike,
+    method: Debiased | IBP | DoublyEntropic = Debiased(),  # noqa: B008
+) -> Scalar:
+    """The variance S of the barycenter of Gaussians on the line, or of isotropic ones, by each `method`.
+
+    With e = epsilon / 2, `sum_k w_k sqrt(e^2 + 4 v_k S)` equals `sqrt(e^2 + 4 S^2) - smoothing * epsilon`
+    for the debiased barycenter, and `2 S + e - tau` for the doubly entropic one.
+
+    Example:
+        >>> round(float(otx.gaussian.barycenter_variance([1.0, 1.0], epsilon=0.5, method=otx.IBP())), 3)
+        1.25
+    """
+    v = as_array("variances", variances)
+    w = jnp.ones(v.shape, v.dtype) if weights is None else as_array("weights", weights)
+    if v.ndim != 1 or w.shape != v.shape:
+        raise ValueError(
+            f"`variances` and `weights` must be vectors of one length, got {v.shape} and {w.shape}."
+        )
+    dtype = working_dtype(v, w)
+    scale = as_scalar("epsilon", epsilon, dtype)
+    if isinstance(method, Debiased):
+        tau = method.smoothing * scale
+    elif isinstance(method, IBP):
+        tau = scale
+    elif isinstance(method, DoublyEntropic) and method.reference is None:
+        tau = scale / 2 if method.tau is None else method.tau.astype(dtype)
+    else:
+        raise TypeError(
+            "`method` must be otx.Debiased(), otx.IBP(), or otx.DoublyEntropic() with no reference."
+        )
+    result, faults = _variance(isinstance(method, Debiased), v.astype(dtype), w.astype(dtype), scale, tau)
+    raise_faults(faults)
+    return result
+
+
+@jax.jit(static_argnums=0)
+def _variance(debiased: bool, v: Array, w: Array, epsilon: Scalar, tau: Scalar) -> tuple[Scalar, Faults]:
+    def excess(S: Scalar, parameters: tuple[Array, ...]) -> Scalar:
+        v, w, e, tau = parameters
+
+        def lifted(x: Array) -> Array:  # sqrt(e^2 + x) - e, without cancellation
+            return jnp.where(x > 0, x / (jnp.sqrt(jnp.where(x > 0, e**2 + x, 1)) + e), 0)
+
+        return (lifted(4 * S**2) if debiased else 2 * S) - tau - dot(w, lifted(4 * v * S))
+
+    faults = non_negative_fault("variances", v) | weight_faults("weights", w)
+    faults |= non_negative_fault("epsilon", epsilon) | non_negative_fault("tau", tau)
+    # The function is convex, so Newton's method descends to its largest root.
+    parameters, high = (v, w / w.sum(), epsilon / 2, tau), 2 * (v.max() + tau + epsilon)
+    S = find_root(excess, parameters, high, 0 * high, high, atol=0.0, rtol=round_off(v))
+    return poisoned(moving_root(excess, parameters, S), any_fault(faults)), faults

@@ -1,0 +1,1 @@
+"""Barycenters with no fixed support, for the squared cost."""
