@@ -103,7 +103,7 @@ def compare(side, method, epsilons, least):
 
         seconds, result = timed(ours, images, weights, epsilon)
         both, (_, slopes) = timed(gradient, images, weights, epsilon)
-        goal, limit = 0.1 if debiased else distance(result), max(least, 6 * seconds)
+        goal, limit = 0.1 if debiased else distance(result), max(least, min(6 * seconds, 60))
         races = [
             race(functools.partial(peer, debiased, images, epsilon), distance, goal, limit)
             for peer in PEERS.values()
@@ -131,7 +131,7 @@ def main():
     parser.add_argument("--methods", nargs="+", default=["IBP", "Debiased"])
     parser.add_argument("--epsilons", type=float, nargs="+", default=[2e-3, 2e-4])
     parser.add_argument(
-        "--limit", type=float, default=10, help="seconds for a peer's run, or 6 times ours if that is more"
+        "--limit", type=float, default=10, help="seconds for a peer's run, or 6 times ours, up to 60"
     )
     options = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -13,20 +13,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from common import clouds, compiled, header, row, squared_distances, timed
-from scipy.special import logsumexp
+from scipy.special import kl_div, logsumexp
 
 import ot_jax as otx
 
-TOL = 1e-3
+TOL, GAP = 1e-3, 1e-4
 
 
-def race(runner, error, limit):
+def race(runner, error, limit, tol=TOL):
     """The seconds that a peer needs, and a table cell."""
     low, high, best = 1, None, None
     while high is None or high > 1.3 * low + 1:
         steps = 4 * low if high is None else round((low * high) ** 0.5)
         seconds, result = timed(runner(steps), budget=0.1)
-        if (missed := error(result)) <= TOL:
+        if (missed := error(result)) <= tol:
             high, best = steps, seconds
         elif high is None and (seconds > limit or not np.isfinite(missed)):
             return (seconds if np.isfinite(missed) else np.inf), f"({missed:.1g}) in {seconds:.2g}"
@@ -122,18 +122,18 @@ def mixtures(n):
     ]
 
 
-def line_gap(x, y, rho, potentials):
-    """The relative gap between the dual, and the plan that these potentials' marginals give."""
-    a, (f, g) = np.full(len(x), 1 / len(x)), (np.float64(u).ravel() for u in potentials)
-    (rows, columns), i, j = marginals(f, g, a, a, rho), np.argsort(x), np.argsort(y)
+def line_gap(x, y, rho, found):
+    """The relative gap between the potentials' dual, and the best plan with the given marginals."""
+    a, (f, g, rows, columns) = np.full(len(x), 1 / len(x)), (np.float64(u).ravel() for u in found)
+    columns, i, j = columns * (rows.sum() / columns.sum()), np.argsort(x), np.argsort(y)
     levels = np.cumsum(rows[i]), np.cumsum(columns[j])
     ends = np.sort(np.concatenate(levels))
     u, v = (
         np.float64(points)[np.minimum(np.searchsorted(level, ends), len(x) - 1)]
         for points, level in zip((x[i], y[j]), levels, strict=True)
     )
-    lower = rho * (2 - rows.sum() - columns.sum())
-    return 1 - lower / (lower + np.diff(ends, prepend=0) @ (u - v) ** 2 - rows @ f - columns @ g)
+    upper = np.diff(ends, prepend=0) @ (u - v) ** 2 + rho * (kl_div(rows, a).sum() + kl_div(columns, a).sum())
+    return 1 - 2 * rho * (1 - marginals(f, g, a, a, rho)[0].sum()) / upper
 
 
 def line(options):
@@ -141,25 +141,25 @@ def line(options):
     import torch
 
     def ours(x, y, rho):
-        solution = otx.transport_1d(x, y, rho=rho, tol=TOL)
-        return solution.f, solution.g, solution.error, solution.steps
+        solution = otx.transport_1d(x, y, rho=rho, tol=GAP)
+        return solution.f, solution.g, *solution.plan.marginals(), solution.steps
 
     header("On the line (s)", "n", "rho", "ours", "steps", "our gap", "POT", "POT / ours", "our compile")
     for n in (5000, 100_000):
         x, y = mixtures(n)
         compiling, run = compiled(ours, x, y, 1.0)
-        for rho in (1.0, 0.1):
+        for rho in (1.0, 0.3, 0.1):
 
             def pot(steps, rho=rho, points=(x, y)):
-                log = ot.unbalanced.uot_1d(*map(torch.from_numpy, points), rho, numItermax=steps, log=True)[
-                    -1
-                ]
-                return log["f"].detach().numpy(), log["g"].detach().numpy()
+                *sums, _, log = ot.unbalanced.uot_1d(
+                    *map(torch.from_numpy, points), rho, numItermax=steps, log=True
+                )
+                return [u.detach().numpy() for u in (log["f"], log["g"], *sums)]
 
-            seconds, (*potentials, _, steps) = timed(run, x, y, rho)
+            seconds, (*found, steps) = timed(run, x, y, rho)
             gap = functools.partial(line_gap, x, y, rho)
-            peer, cell = race(lambda steps, pot=pot: functools.partial(pot, steps), gap, options.limit)
-            row(n, rho, seconds, int(steps), gap(potentials), cell, peer / seconds, compiling)
+            peer, cell = race(lambda steps, pot=pot: functools.partial(pot, steps), gap, options.limit, GAP)
+            row(n, rho, seconds, int(steps), gap(found), cell, peer / seconds, compiling)
 
 
 def growth(options):

@@ -90,6 +90,11 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def on_cpu() -> bool:
+    """Whether to choose the form of a computation that suits a CPU. Both forms run anywhere."""
+    return jax.default_backend() == "cpu"
+
+
 def is_zero(value: Any) -> bool:
     """Whether a scalar argument is known to be 0 while tracing."""
     return not is_traced(value) and bool(np.asarray(value) == 0)

@@ -9,6 +9,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
+from ot_jax._arrays import on_cpu
+
 T = TypeVar("T")
 
 
@@ -46,7 +48,7 @@ def chunked_under_vmap(fn: Callable[..., T], nbytes: int) -> Callable[..., T]:
             )
 
         # A CPU is fastest while the workspaces stay in cache; an accelerator needs work to fill it.
-        budget = 2**19 if jax.default_backend() == "cpu" else 2**29
+        budget = 2**19 if on_cpu() else 2**29
         chunks = -(-size // max(1, budget // nbytes))
         width = -(-size // max(chunks, 1))
         many = chunked_under_vmap(jax.vmap(one, in_axes=(0, None)), nbytes * max(width, 1))

@@ -12,7 +12,7 @@ from scipy.optimize import minimize_scalar
 from scipy.stats import wasserstein_distance
 
 import ot_jax as otx
-from ot_jax.solvers.line.staircase import c_transform
+from ot_jax.solvers.line import staircase
 
 
 def measure(rng, n, mass=1.0):
@@ -235,7 +235,18 @@ def test_the_c_transform_is_the_dense_minimum(seed):
         )
     )
     assert np.allclose(
-        jax.jit(c_transform, static_argnums=3)(x, y, g, 2.0),
+        jax.jit(staircase.c_transform, static_argnums=3)(x, y, g, 2.0),
         (reference.power_cost(x, y) - g).min(1),
         atol=1e-6,
     )
+
+
+@pytest.mark.parametrize("size", [9, exhaustive(1), exhaustive(50_000)])
+def test_the_merge_for_accelerators_gives_the_loops_plan(size, monkeypatch, rng):
+    a, b = (np.float32(reference.weights(rng, n)) for n in (size, 2 * size + 1))
+    a, b = (measure(rng, n)[1] for n in (9, 6)) if size == 9 else (a, b)
+    loop = jax.jit(lambda: staircase.staircase((jnp.array(a), jnp.array(b))))()
+    monkeypatch.setattr(staircase, "on_cpu", lambda: False)
+    merge = jax.jit(lambda: staircase.staircase((jnp.array(a), jnp.array(b))))()
+    assert np.abs(loop.masses - merge.masses).sum() < 1e-6
+    assert all(np.mean(u == v) > 0.999 for u, v in zip(loop.indices, merge.indices, strict=True))

@@ -305,3 +305,11 @@ def test_the_unregularised_barycenter_is_the_linear_programs(dtype, rng):
 def test_bad_arguments(options, error, message, x64):
     with pytest.raises(error, match=message):
         solve(*random_problem(0, np.float64), **options)
+
+
+@pytest.mark.exhaustive
+def test_the_l1_grids_parallel_scan_for_accelerators(monkeypatch, rng):
+    monkeypatch.setattr("ot_jax.geometry.grid_tilted.on_cpu", lambda: False)
+    a, b = (np.float32(reference.weights(rng, (5, 3))) for _ in range(2))
+    C = reference.grid_cost((5, 3), p=1)
+    assert_certified(otx.transport(otx.Grid((5, 3), p=1), a, b), C, a, b, reference.exact(C, a, b))

@@ -23,7 +23,7 @@ def as_gaussian(
     if not m.size or not d or S.shape not in [m.shape[:lead] + shape for shape in ((), (d,), (d, d))]:
         each = " for each measure" if stacked else ""
         raise ValueError(
-            f"`{names[0]}` must be a vector{each}, and `{names[1]}` a matrix, a diagonal or a variance to match; "
+            f"`{names[0]}` must be a vector{each}, and `{names[1]}` a matching matrix, diagonal or variance; "
             f"got shapes {m.shape} and {S.shape}. Use jax.vmap for a batch."
         )
     return m, S if S.ndim == lead + 2 else S.reshape(*m.shape[:lead], 1, -1) * jnp.eye(d, dtype=S.dtype)

@@ -1,6 +1,6 @@
 """Barycenters of Gaussians with full covariances: Appendix F of Vaskevicius and Chizat (2023), for our cost.
 
-About the means, the potentials stay quadratic: g_k = y^T A_k y and f_k = x^T (I - T_k) x. With e = epsilon / 2,
+The centred potentials stay quadratic: g_k = y^T A_k y and f_k = x^T (I - T_k) x. With e = epsilon / 2,
 
     T_k = (I - A_k + e Sigma_k^-1)^-1        P = sum_k w_k (I - T_k)        S = (tau / 2) P^-1
     A_k = (1 - damping) A_k + damping (I - (T_k + (epsilon / tau) P)^-1)

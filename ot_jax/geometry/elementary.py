@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from ot_jax._arrays import on_cpu
+
 # A least-squares fit of 2^r on [-1/2, 1/2], highest power first. Its relative error is 1.1e-7.
 _POLYNOMIAL = (1.321867248e-3, 9.671697938e-3, 5.550892952e-2, 0.2402223800, 0.6931468559, 1.0)
 
@@ -31,7 +33,7 @@ def _positive_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Ar
 
 
 def _short(x: Array) -> bool:
-    return x.dtype == jnp.float32 and jax.default_backend() == "cpu"
+    return x.dtype == jnp.float32 and on_cpu()
 
 
 @jax.custom_jvp

@@ -6,12 +6,11 @@ A reduced cost is the sum of one slack an axis, each measured from that axis's p
 from typing import TYPE_CHECKING
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Scalar
 
-from ot_jax._arrays import finite_or_zero
+from ot_jax._arrays import finite_or_zero, on_cpu
 from ot_jax.geometry.axis import Lines, unit_costs
 from ot_jax.geometry.blocks import block_height, map_blocks
 from ot_jax.geometry.tilted import Columns, Envelope, Rows, Tilted, decay
@@ -65,7 +64,7 @@ class _Chain(eqx.Module):
 
     def __call__(self, v: Lines) -> Lines:
         terms = _both_ways(self.own * v)
-        if jax.default_backend() == "cpu":
+        if on_cpu():
 
             def advance(total: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
                 return (step[0] * total + step[1],) * 2

@@ -144,6 +144,9 @@ class _Many(Sorted):
     def vertex(self, path: Staircase, costs: Array) -> Vector:
         return jnp.concatenate(path.potentials(costs, lax.stop_gradient(self.weights)[:, None]))
 
+    def price(self) -> Scalar:
+        return self.rho
+
     def per_weight(self, z: Vector) -> list[Array]:
         """Each translated potential over its weight (Proposition 7 of the paper)."""
         own = [

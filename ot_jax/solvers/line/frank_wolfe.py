@@ -68,6 +68,10 @@ class Sorted(eqx.Module):
     def dual(self, z: Vector) -> Scalar:
         """The dual objective after the best translation."""
 
+    @abc.abstractmethod
+    def price(self) -> Scalar:
+        """The least rho."""
+
     def vertex(self, path: Staircase, costs: Array) -> Vector:
         return jnp.concatenate(path.potentials(costs))
 
@@ -78,10 +82,15 @@ class Sorted(eqx.Module):
     def split(self, z: Vector) -> Parts:
         return tuple(jnp.split(z, list(itertools.accumulate(map(len, self.masses[:-1])))))
 
+    def tilts(self, z: Vector) -> Parts:
+        """`log_ratios`, up to a constant for each measure."""
+        return self.log_ratios(z)
+
     def marginals(self, z: Vector) -> tuple[Parts, Scalar]:
         """The dual's gradient, as measures of mass 1 and their true mass."""
-        logs = [log_weights(w) + x for w, x in zip(self.masses, self.log_ratios(z), strict=True)]
-        return tuple(map(jax.nn.softmax, logs)), jnp.exp(jax.nn.logsumexp(logs[0]))
+        logs = [log_weights(w) for w in self.masses]
+        mass = jnp.exp(jax.nn.logsumexp(logs[0] + self.log_ratios(z)[0]))
+        return tuple(jax.nn.softmax(w + x) for w, x in zip(logs, self.tilts(z), strict=True)), mass
 
     def refined(self, z: Vector, path: Staircase) -> Vector | None:
         """A feasible guess at the optimum, if there is a way to make one."""
@@ -93,10 +102,12 @@ def padding(gradient: Vector, z: Vector) -> Scalar:
     return 4 * round_off(z) * (gradient * jnp.abs(z)).sum()
 
 
-def relative_gap(lower: Scalar, upper: Scalar, noise: Scalar) -> Scalar:
+def relative_gap(lower: Scalar, upper: Scalar, noise: Scalar, zero: Scalar) -> Scalar:
     """The gap that can be vouched for, or 0 if the value is zero to round-off."""
     return jnp.where(
-        upper <= 2 * noise, 0, (jnp.maximum(upper - lower, 0) + noise) / jnp.maximum(upper, tiny(upper))
+        upper <= 2 * noise + zero,
+        0,
+        (jnp.maximum(upper - lower, 0) + noise) / jnp.maximum(upper, tiny(upper)),
     )
 
 
@@ -112,6 +123,7 @@ class State(NamedTuple):
     shares: Float[Array, " atoms"]
     lower: Best
     upper: Best  # the z whose marginals gave the best plan
+    zero: Scalar  # the value that round-off in the marginals alone can cost
     error: Scalar
     done: Array
 
@@ -124,7 +136,7 @@ class Steps(Solver[State]):
     def init(self, z: Vector, skip: Array) -> State:
         count, far = self.method.atoms * (self.method.step == "pairwise"), jnp.full_like(self.tol, jnp.inf)
         shares = (jnp.arange(count) == 0).astype(z.dtype)
-        return State(z, z, shares[:, None] * z, shares, Best(-far, z), Best(far, z), far, skip)
+        return State(z, z, shares[:, None] * z, shares, Best(-far, z), Best(far, z), 0 * self.tol, far, skip)
 
     def signal(self, state: State) -> Signal:
         return Signal(state.error, state.done, bounds=(state.lower.value, state.upper.value))
@@ -137,17 +149,20 @@ class Steps(Solver[State]):
             staircase(marginals, precise=False),
             problem.dual(z),
         )
-        vertex = problem.vertex(path, problem.costs(path))
-        primal, noise = dual + mass * (gradient * (vertex - z)).sum(), mass * padding(gradient, z)
+        costs = problem.costs(path)
+        vertex = problem.vertex(path, costs)
+        primal = dual + mass * ((path.masses * costs).sum() - (gradient * z).sum())
+        noise = mass * padding(gradient, z)
         lower = select(dual > state.lower.value, Best(dual, z), state.lower)
         # Far from the optimum the two terms of the primal cancel, and must not pass for a small one.
         primal += round_off(z) * jnp.abs(dual - primal) * 4
         upper = select(primal < state.upper.value, Best(primal, z), state.upper)
         noise = jnp.where(dual >= lower.value - noise, noise, 0) * (dual >= 0)
-        error = relative_gap(lower.value, upper.value, noise)
+        zero = 2 * mass * jnp.minimum(padding(gradient, vertex), 4 * round_off(z) * problem.price())
+        error = relative_gap(lower.value, upper.value, noise, zero)
         # The margin is for the round-off of the final check.
         done = (self.tol > 0) & ((error <= 0.9 * self.tol) | (upper.value - lower.value <= noise / 4))
-        state = state._replace(lower=lower, upper=upper, error=error, done=done)
+        state = state._replace(lower=lower, upper=upper, zero=zero, error=error, done=done)
         if self.method.step == "pairwise":
             return self._pairwise(state, gradient, vertex)
         if (
@@ -174,7 +189,8 @@ class Steps(Solver[State]):
 
     def _search(self, z: Vector, direction: Vector, longest: Scalar) -> Scalar:
         def descent(length: Scalar, _: None) -> Scalar:
-            return -(jnp.concatenate(self.problem.marginals(z + length * direction)[0]) * direction).sum()
+            marginals = self.problem.marginals(z + length * direction)[0]
+            return -jnp.stack(list(map(dot, marginals, self.problem.split(direction)))).sum()
 
         zero = jnp.zeros_like(longest)
         # The bracket passes the longest step, so that the search can end on it.

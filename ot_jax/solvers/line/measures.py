@@ -94,7 +94,7 @@ def _iterate(options: Options, problem: Sorted, start: Vector, tol: Scalar, inva
     )
     noise, lower = mass * padding(gradient, z), problem.dual(z)
     upper = jnp.maximum(upper, lower)
-    path, error = path._replace(masses=mass * path.masses), relative_gap(lower, upper, noise)
+    path, error = path._replace(masses=mass * path.masses), relative_gap(lower, upper, noise, run.state.zero)
     return Certified(path, z, lower - noise / 2, upper + noise / 2, error, run._replace(state=None))
 
 

@@ -40,6 +40,12 @@ class Two(Sorted):
     def log_ratios(self, z: Vector) -> Parts:
         return self.penalty.log_ratios(self.sides(z), self.translation(z))
 
+    def price(self) -> Scalar:
+        return self.penalty.rho.min()
+
+    def tilts(self, z: Vector) -> Parts:
+        return self.log_ratios(z) if self.penalty.berg else self.penalty.log_ratios(self.sides(z), 0 * z[0])
+
     def dual(self, z: Vector) -> Scalar:
         return self.penalty.payoff(self.penalty.translated(self.sides(z), self.translation(z)), self.weights)
 

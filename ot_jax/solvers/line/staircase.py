@@ -1,6 +1,6 @@
 """The optimal plan between sorted measures, from cumulative sums and a merge.
 
-These are Algorithms 1 and 3 of Sejourne, Vialard and Peyre (2022), without their loop. The plan is a
+These are Algorithms 1 and 3 of Sejourne, Vialard and Peyre (2022). The plan is a
 path of cells, and from one to the next a single measure advances by a point. For a submodular cost, the
 potentials that are tight on any such path are feasible everywhere, so ties may be broken either way.
 """
@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ot_jax._arrays import motion
+from ot_jax._arrays import motion, on_cpu
 from ot_jax.geometry.costs import absolute_power
 
 
@@ -99,8 +99,41 @@ def _merge(levels: list[Array]) -> list[Array]:
     ]
 
 
+def _two_sum(x: Array, y: Array) -> tuple[Array, Array]:
+    """x + y, and exactly what its rounding lost."""
+    total = x + y
+    part = total - x
+    return total, (x - (total - part)) + (y - part)
+
+
+def _walk(a: Array, b: Array) -> Staircase:
+    """Algorithm 1 as the loop that it is. A CPU compiles that to one kernel, several times faster."""
+    n, m = len(a), len(b)
+
+    def advance(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+        i, j, ahead, lost = state  # by how much a's cumulative sum leads b's, and the round-off of that
+        lead = ahead + lost
+        row = (j == m - 1) | ((lead <= 0) & (i < n - 1))
+        step = jnp.where(row, a[jnp.minimum(i + 1, n - 1)], -b[jnp.minimum(j + 1, m - 1)])
+        ahead, error = _two_sum(ahead, step)
+        return (i + row, j + ~row, ahead, lost + error), (i, lead)
+
+    zero, cells = jnp.int32(0), jnp.arange(n + m - 1, dtype=jnp.int32)
+    i, lead = lax.scan(advance, (zero, zero, *_two_sum(a[0], -b[0])), length=n + m - 1)[1]
+    j = cells - i
+    here, there = _take(a, i), _take(b, j)
+    masses = jnp.maximum(jnp.minimum(here - jnp.maximum(lead, 0), there + jnp.minimum(lead, 0)), 0)
+    exits = tuple(
+        jnp.zeros(size, jnp.int32).at[k].max(cells, indices_are_sorted=True)[:-1]
+        for k, size in ((i, n), (j, m))
+    )
+    return Staircase((i, j), exits, jnp.where(jnp.diff(i, append=n) > 0, i, n + j), masses)
+
+
 def staircase(weights: Sequence[Array], precise: bool = True) -> Staircase:
     """The plan between measures of one mass. It has no derivative."""
+    if len(weights) == 2 and on_cpu():
+        return _walk(*lax.stop_gradient(weights))
     levels = [_levels(lax.stop_gradient(w), precise) for w in weights]
     exits = _merge([each[:, :-1] for each in levels])
     cells = 1 + sum(map(len, exits))
