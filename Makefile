@@ -1,7 +1,7 @@
 # Each target builds the virtual environment that it needs.
 PYTHON ?= python3
 
-.PHONY: demo test test-exhaustive compile-check lint benchmark
+.PHONY: demo test test-exhaustive test-docs test-peers test-install docs compile-check lint benchmark
 
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
@@ -12,10 +12,22 @@ demo: .venv-examples/ready
 	.venv-examples/bin/python examples/colour_network.py
 
 test: .venv-test/ready
-	.venv-test/bin/python -m pytest -q -n 2 --dist worksteal -m "not exhaustive"
+	.venv-test/bin/python -m pytest -q -n 2 --dist worksteal -m "not (exhaustive or docs or peers)"
 
 test-exhaustive: .venv-test/ready
 	.venv-test/bin/python -m pytest -q -n 2 --dist worksteal -m exhaustive
+
+test-docs: .venv-docs/ready
+	.venv-docs/bin/python -m pytest -q -n 2 --dist worksteal -m docs tests/test_docs.py tests/test_notebooks.py
+
+test-peers: .venv-benchmarks/ready
+	.venv-benchmarks/bin/python -m pytest -q -m peers tests/test_docs.py
+
+test-install:
+	tests/install $(PYTHON)
+
+docs: .venv-docs/ready
+	.venv-docs/bin/mkdocs build --strict
 
 compile-check: .venv-devices/ready
 	tests/devices/run .venv-devices/bin/python $(ARGS)

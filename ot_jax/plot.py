@@ -98,8 +98,9 @@ def convergence(solution: Solution, *, ax: Any = None) -> Any:
     if getattr(solution, "history", None) is None or solution.status.ndim:
         raise ValueError("`solution` must be one solution that has a history. Solve with history=True.")
     ax, steps = _subplots() if ax is None else ax, np.arange(1, int(solution.steps) + 1)
-    ax.semilogy(steps, np.asarray(solution.history)[: len(steps)], color="black")
-    ax.set(xlabel="step", ylabel="error")
+    errors = np.asarray(solution.history)[: len(steps)]
+    ax.plot(steps, errors, color="black")
+    ax.set(xlabel="step", ylabel="error", yscale="log" if (errors > 0).any() else "linear")
     if (bounds := getattr(solution, "bounds_history", None)) is not None:
         values, (lower, upper) = ax.twinx(), np.asarray(bounds)[: len(steps)].T
         values.plot(steps, upper, label="upper bound")

@@ -123,8 +123,8 @@ def test_conformance(name, kind):
 
     # jit, vmap and jvp, with a zero weight, NaN and a negative weight in the batch.
     @jax.jit
-    @chex.assert_max_traces(n=1)
     @jax.vmap
+    @chex.assert_max_traces(n=1)
     def forward(t, a):
         value, slope, status = jax.jvp(
             lambda t: (lambda value, s: (value, s.status.max()))(*solve(t, a)),

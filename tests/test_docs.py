@@ -17,6 +17,7 @@ EXPORTS = {
     for module in (otx, otx.nn, otx.gaussian, otx.plot)
     for name in module.__all__
 }
+MARKS = {"migrating.md": pytest.mark.peers}
 PAGES = [
     page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text()
 ]
@@ -26,7 +27,7 @@ def test_every_export_is_documented():
     assert [name for name, export in EXPORTS.items() if not export.__doc__] == []
 
 
-@pytest.mark.exhaustive
+@pytest.mark.docs
 @pytest.mark.parametrize("name", [name for name, export in EXPORTS.items() if ">>>" in export.__doc__])
 def test_docstring_examples(name):
     names = {"otx": otx, "jax": jax, "jnp": jnp}
@@ -36,10 +37,7 @@ def test_docstring_examples(name):
 
 @pytest.mark.parametrize(
     "page",
-    [
-        pytest.param(page, id=page.name, marks=() if page.parent == ROOT else pytest.mark.exhaustive)
-        for page in PAGES
-    ],
+    [pytest.param(page, id=page.name, marks=MARKS.get(page.name, pytest.mark.docs)) for page in PAGES],
 )
 def test_pages(page):
     """A page's blocks run in order, as one program. Their asserts are the checks."""
