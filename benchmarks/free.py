@@ -37,7 +37,9 @@ def particles(size, points):
 
 
 def ott(size, points):
-    out = FreeWassersteinBarycenter(Sinkhorn())(FreeBarycenterProblem(points, epsilon=EPSILON), size)
+    out = FreeWassersteinBarycenter(Sinkhorn())(
+        FreeBarycenterProblem(points, np.full((3, COUNT), 1 / COUNT, "f4"), epsilon=EPSILON), size
+    )
     return out.x, out.a, True
 
 

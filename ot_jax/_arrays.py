@@ -71,7 +71,7 @@ def check_flag(name: str, value: Any) -> bool:
 def check_key(key: Any) -> Array:
     if isinstance(key, jax.Array | np.ndarray):
         if key.shape == (2,) and key.dtype == np.uint32:
-            return jax.random.wrap_key_data(key)
+            return jax.random.wrap_key_data(jnp.asarray(key))
         if key.shape == () and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
             return key  # type: ignore[return-value]
     raise TypeError(f"`key` must be one JAX key, such as jax.random.key(0); got {key!r}.")

@@ -36,10 +36,10 @@ def over_mesh(
     if mesh is None:
         return fn(rows, weights)
     size, axes = jax.tree.leaves(rows)[0].shape[0], mesh.axis_names
-    height = -(-size // mesh.size)
+    devices, height = mesh.size, -(-size // mesh.size)
 
     def share(x: jax.Array, mode: str) -> jax.Array:
-        whole = fold(x, height * mesh.size, mode=mode)[0]
+        whole = fold(x, height * devices, mode=mode)[0]
         return lax.dynamic_slice_in_dim(whole, lax.axis_index(axes) * height, height)
 
     def local(rows: PyTree, weights: PyTree) -> tuple[Any, Any]:

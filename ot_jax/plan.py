@@ -27,7 +27,7 @@ class Plan(eqx.Module):
     Everything but `sample` is differentiable, and only `dense` needs n*m memory. The methods of a plan
     that vmap returned map over its batch, and their array arguments then need the same leading axes.
 
-    Example:
+    Examples:
         >>> plan = otx.sinkhorn(otx.PointCloud([0.0, 1.0], [1.5, 0.5]), epsilon=0.02).plan
         >>> [round(y, 2) for y in plan.barycentric_map()[:, 0].tolist()]
         [0.5, 1.5]

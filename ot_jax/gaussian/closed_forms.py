@@ -81,7 +81,7 @@ def cost(
 
     A covariance is a matrix, its diagonal, or one variance.
 
-    Example:
+    Examples:
         >>> float(otx.gaussian.cost([0.0, 0.0], 1.0, [3.0, 0.0], [4.0, 1.0]))
         10.0
     """
@@ -127,7 +127,7 @@ def barycenter_variance(
     With e = epsilon / 2, `sum_k w_k sqrt(e^2 + 4 v_k S)` equals `sqrt(e^2 + 4 S^2) - smoothing * epsilon`
     for the debiased barycenter, and `2 S + e - tau` for the doubly entropic one.
 
-    Example:
+    Examples:
         >>> round(float(otx.gaussian.barycenter_variance([1.0, 1.0], epsilon=0.5, method=otx.IBP())), 3)
         1.25
     """

@@ -180,7 +180,7 @@ def barycenter(
         history: Whether to record the error at each step.
         progress: Whether to show a progress bar, also under jit.
 
-    Example:
+    Examples:
         >>> round(float(otx.gaussian.barycenter([0.0, 2.0], [1.0, 9.0]).covariance[0, 0]), 3)
         4.0
     """

@@ -22,7 +22,7 @@ class CostMatrix(Pairwise):
         self_costs: The `(n, n)` and `(m, m)` costs within each side, which `sinkhorn_divergence`
             needs. Without them a square `C` is taken to be the cost within one shared support.
 
-    Example:
+    Examples:
         >>> float(otx.CostMatrix([[0, 1], [3, jnp.inf]]).mean_cost(a=[1, 0]))
         0.5
     """

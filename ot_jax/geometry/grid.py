@@ -37,7 +37,7 @@ class Grid(Geometry):
             the same on all axes, and the longest side spans [0, 1].
         p: The exponent, at least 1.
 
-    Example:
+    Examples:
         >>> otx.Grid((2, 3)).points[-1].tolist()
         [0.5, 1.0]
     """

@@ -111,7 +111,15 @@ class KernelCloud(PointCloud):
         return self.launch(kernel, plain, self.x, f, g, a, b, epsilon)
 
     def _kernel(self, g: Columns, a: Rows, b: Columns, epsilon: Scalar) -> Kernel:
-        return _Softmins(self, epsilon, g, a, b, self._softmin(g, b, epsilon), jnp.array(False))
+        return _Softmins(
+            cloud=self,
+            epsilon=epsilon,
+            g0=g,
+            a=a,
+            b=b,
+            f0=self._softmin(g, b, epsilon),
+            stranded=jnp.array(False),
+        )
 
     def _tilted(self, envelope: Envelope, beta: Scalar, room: float = 0) -> Tilted:
         return _Tilted(envelope, self, beta)

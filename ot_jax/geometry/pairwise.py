@@ -57,7 +57,7 @@ class Pairwise(Geometry):
 
         return over_mesh(
             self._mesh,
-            lambda *share: scan_blocks(block, carry, *share, self._height()),
+            lambda rows, weights: scan_blocks(block, carry, rows, weights, self._height()),
             (data, rows),
             weights,
             reduce,

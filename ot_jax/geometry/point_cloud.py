@@ -37,7 +37,7 @@ class PointCloud(Pairwise):
             Pallas kernels. `"pallas"` insists on those, and `"pallas_interpret"` runs them anywhere, slowly.
         mesh: Devices over which to split the rows, in streaming form. All its axes are used.
 
-    Example:
+    Examples:
         >>> float(otx.PointCloud([[0.0, 0.0]], [[3.0, 4.0]], cost="euclidean").mean_cost())
         5.0
     """

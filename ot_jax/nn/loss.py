@@ -21,7 +21,7 @@ class SinkhornLoss(eqx.Module):
     Attributes:
         solution: The latest solution, with its `converged` and `steps`. None before the first call.
 
-    Example:
+    Examples:
         >>> loss = otx.nn.SinkhornLoss(epsilon=0.1)
         >>> value, loss = loss(otx.PointCloud([0.0, 1.0], [0.0, 3.0]))
         >>> value, loss = loss(otx.PointCloud([0.0, 1.0], [0.0, 3.0]))

@@ -100,7 +100,7 @@ def sinkhorn_divergence(
     warm-starts all three terms, and if the second measure and epsilon have not changed, its `self_b` is
     reused without a solve.
 
-    Example:
+    Examples:
         >>> x = jnp.linspace(0, 1, 20)
         >>> round(float(otx.sinkhorn_divergence(otx.PointCloud(x, x + 2), epsilon=0.1).value), 3)
         4.0

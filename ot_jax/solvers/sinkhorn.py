@@ -53,7 +53,7 @@ def sinkhorn(
         history: Whether to record the error at each step.
         progress: Whether to show a progress bar, also under jit.
 
-    Example:
+    Examples:
         >>> solution = otx.sinkhorn(otx.PointCloud([0.0, 1.0], [0.5, 1.5]), epsilon=0.01)
         >>> bool(solution.converged), round(float(solution.transport_cost), 2)
         (True, 0.25)

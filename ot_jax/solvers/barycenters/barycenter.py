@@ -125,7 +125,7 @@ def barycenter(
         history: Whether to record the error at each step.
         progress: Whether to show a progress bar, also under jit.
 
-    Example:
+    Examples:
         >>> spikes = jnp.eye(21)[jnp.array([4, 14])]
         >>> int(otx.barycenter(otx.Grid(21), spikes, [0.3, 0.7], epsilon=0.01).masses.argmax())
         11

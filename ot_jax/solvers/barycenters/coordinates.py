@@ -81,7 +81,7 @@ def barycentric_coordinates(
         init: An earlier solution of the same shape, from whose weights to start.
         progress: Whether to show a progress bar over the targets, also under jit.
 
-    Example:
+    Examples:
         >>> x = jnp.linspace(0, 1, 30)
         >>> bumps = jnp.exp(-((x - jnp.array([[0.2], [0.8], [0.35]])) ** 2) / 0.01)
         >>> fit = otx.barycentric_coordinates(otx.Grid(30), bumps[:2], bumps[2:], epsilon=0.02)
@@ -182,7 +182,7 @@ def _fit_all(
         )
         one = replace(objective, equation=objective.at(weights), target=target)
         z, masses = shared or first(weights)
-        state, steps, _ = Loop(loop.max_steps).run(
+        state, steps, *_ = Loop(loop.max_steps).run(
             *Fit.start(one, z, masses, tol, skip, optimizer, loop.max_steps, start is not None)
         )
         if loop.label is not None:

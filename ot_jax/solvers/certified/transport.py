@@ -105,7 +105,7 @@ def transport(
         history: Whether to record the least gap certified by each step.
         progress: Whether to show a progress bar, also under jit.
 
-    Example:
+    Examples:
         >>> solution = otx.transport(otx.PointCloud([0.0, 1.0, 2.0], [0.5, 3.5], cost="l1"))
         >>> bool(solution.lower_bound <= 7 / 6 <= solution.upper_bound), round(float(solution.value), 2)
         (True, 1.17)

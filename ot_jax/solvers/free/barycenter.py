@@ -151,7 +151,7 @@ def free_barycenter(
         history: Whether to record the error at each step.
         progress: Whether to show a progress bar, also under jit.
 
-    Example:
+    Examples:
         >>> solution = otx.free_barycenter([[[0.0]], [[4.0]]], epsilon=1.0, key=jax.random.key(0))
         >>> round(float(solution.points.mean()), 1), round(float(4 * solution.points.var()))
         (2.0, 1)

@@ -70,7 +70,7 @@ def particle_barycenter(
         size: The number of particles.
         tol: The bound on the length of the next step, relative to the measures' standard deviation.
 
-    Example:
+    Examples:
         >>> solution = otx.particle_barycenter([[0.0, 2.0], [10.0, 14.0]], epsilon=0.1, size=2)
         >>> [round(x) for x in solution.points[:, 0].tolist()]
         [5, 8]

@@ -87,7 +87,7 @@ class Sampled(Solver[State]):
         if earlier is not None:
             warm = jnp.isfinite(earlier[0]).all() & jnp.isfinite(earlier[1]).all()
             g, x, heat = (
-                jnp.where(warm, old, new) for old, new in zip((*earlier, 1), (g, x, heat), strict=True)
+                jnp.where(warm, old, new) for old, new in zip((*earlier, one), (g, x, heat), strict=True)
             )
         chains = self._density(g, heat).at(density.confined(x))
         size = one * 0.3 / x.shape[1] ** (1 / 3)

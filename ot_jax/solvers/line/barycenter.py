@@ -97,7 +97,7 @@ def barycenter_1d(
         history: Whether to record the gap at each step.
         progress: Whether to show a progress bar, also under jit.
 
-    Example:
+    Examples:
         >>> solution = otx.barycenter_1d([[0.0], [2.0, 4.0]])
         >>> solution.points.tolist(), solution.masses.tolist()
         ([1.0, 2.0], [0.5, 0.5])

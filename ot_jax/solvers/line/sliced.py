@@ -61,7 +61,7 @@ def sliced_transport(
         key: A JAX key from which to draw the directions.
         directions: How many to draw. Or, with no key, an array `(count, d)` of them, which is normalised.
 
-    Example:
+    Examples:
         >>> x = jnp.array([[0.0, 0.0], [1.0, 1.0]])
         >>> otx.sliced_transport(x, x + jnp.array([2, 0]), directions=jnp.eye(2)).values.tolist()
         [4.0, 0.0]

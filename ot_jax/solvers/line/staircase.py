@@ -7,7 +7,7 @@ potentials that are tight on any such path are feasible everywhere, so ties may 
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -110,7 +110,7 @@ def _walk(a: Array, b: Array) -> Staircase:
     """Algorithm 1 as the loop that it is. A CPU compiles that to one kernel, several times faster."""
     n, m = len(a), len(b)
 
-    def advance(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+    def advance(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
         i, j, ahead, lost = state  # by how much a's cumulative sum leads b's, and the round-off of that
         lead = ahead + lost
         row = (j == m - 1) | ((lead <= 0) & (i < n - 1))

@@ -71,7 +71,7 @@ def transport_1d(
         history: Whether to record the gap at each step.
         progress: Whether to show a progress bar, also under jit.
 
-    Example:
+    Examples:
         >>> solution = otx.transport_1d([2.0, 0.0], [0.5, 2.5])
         >>> float(solution.value), solution.plan.barycentric_map()[:, 0].tolist()
         (0.25, [2.5, 0.5])
