@@ -1,7 +1,7 @@
 # Each target builds the virtual environment that it needs.
 PYTHON ?= python3
 
-.PHONY: demo test test-exhaustive test-docs test-peers test-install docs compile-check lint benchmark
+.PHONY: demo test test-extended test-exhaustive test-docs test-peers test-install docs compile-check lint benchmark
 
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
@@ -12,7 +12,10 @@ demo: .venv-examples/ready
 	.venv-examples/bin/python examples/colour_network.py
 
 test: .venv-test/ready
-	.venv-test/bin/python -m pytest -q -n 2 --dist worksteal -m "not (exhaustive or docs or peers)"
+	.venv-test/bin/python -m pytest -q -n 2 --dist worksteal -m "not (extended or exhaustive or docs or peers)"
+
+test-extended: .venv-test/ready
+	.venv-test/bin/python -m pytest -q -n 2 --dist worksteal -m "extended and not exhaustive"
 
 test-exhaustive: .venv-test/ready
 	.venv-test/bin/python -m pytest -q -n 2 --dist worksteal -m exhaustive

@@ -38,7 +38,7 @@ def particles(size, points):
 
 def ott(size, points):
     out = FreeWassersteinBarycenter(Sinkhorn())(
-        FreeBarycenterProblem(points, np.full((3, COUNT), 1 / COUNT, "f4"), epsilon=EPSILON), size
+        FreeBarycenterProblem(points, jax.numpy.full((3, COUNT), 1 / COUNT), epsilon=EPSILON), size
     )
     return out.x, out.a, True
 

@@ -107,6 +107,7 @@ def test_gaussian_variance_laws(method, law, options, accuracy, x64):
     assert masses @ (LINE - mean) ** 2 == pytest.approx(variance, abs=accuracy)
 
 
+@pytest.mark.extended
 def test_no_smoothing_gives_the_published_iterates(x64):
     images = np.float64(digits()[1500:1504, ::2, ::2])
     solution = otx.barycenter(
@@ -167,6 +168,7 @@ def test_undamped_steps_fail_below_half_epsilon():
     assert solve(0.08, 0.4).converged and solve(0.12, 1.0).converged
 
 
+@pytest.mark.extended
 def test_supports_of_their_own_and_a_reference(rng):
     x, prior = rng.random((20, 2)), rng.random(20) * (np.arange(20) > 2)
     ys, measures = [rng.random((m, 2)) for m in (5, 9)], [rng.random(m) for m in (5, 9)]
@@ -189,6 +191,7 @@ def test_forbidden_pairs_keep_the_barycenter_where_all_can_reach():
     assert distance(masses, weights / weights.sum()) < 1e-5
 
 
+@pytest.mark.extended
 def test_two_spikes():
     spikes = np.zeros((2, 21, 21), np.uint8)
     spikes[0, 2, 4] = spikes[1, 12, 14] = 255
@@ -201,6 +204,7 @@ def test_two_spikes():
 
 
 @pytest.mark.parametrize("method", [otx.IBP(), exhaustive(otx.Debiased())], ids=["ibp", "debiased"])
+@pytest.mark.extended
 def test_float32_at_small_epsilon_is_near_the_float64_limit(method):
     images = np.pad(digits()[[0, 600, 1700]], ((0, 0), (0, 36), (0, 0)))
     images[1] = np.roll(images[1], 30, axis=0)

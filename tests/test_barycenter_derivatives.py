@@ -48,6 +48,7 @@ def test_gradients_on_real_digits(method, dtype, rng):
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, pytest.param(jax.jacrev, marks=exhaustive)])
+@pytest.mark.extended
 def test_derivatives_in_points_tau_and_reference(mode, x64, rng):
     p = {"x": rng.random((8, 2)), "y": rng.random((6, 2)), "tau": np.array(0.02), "prior": rng.random(8)}
     measures, weights = rng.random((2, 6)), [0.3, 0.7]

@@ -128,6 +128,7 @@ def test_divergence_gradient(name, dtype):
 
 
 @combinations("sqeuclidean-stream/32", "grid-1d/64")
+@pytest.mark.extended
 def test_derivative_in_a_zero_weight_is_the_one_sided_one(name, dtype):
     case = CASES[name]
     p = problem(case)
@@ -143,6 +144,7 @@ def test_derivative_in_a_zero_weight_is_the_one_sided_one(name, dtype):
 
 
 @combinations("sqeuclidean-stream/32", also=["grid-1d/64"])
+@pytest.mark.extended
 def test_unrolled_converges_to_the_same_derivatives(name, dtype):
     case = CASES[name]
     p = problem(case, scale=0.3)
@@ -167,6 +169,7 @@ def test_unrolled_is_the_exact_derivative_of_a_truncated_run(x64):
     assert abs(line(0.0) - their_divergence(case, p)) > 1e-4
 
 
+@pytest.mark.extended
 def test_a_failed_linear_solve_gives_nan():
     case = CASES["sqeuclidean-dense"]
     p = cast(problem(case, scale=0.02), np.float32)
@@ -188,6 +191,7 @@ def test_plan_gradient_near_a_permutation(rng):
 
 
 @combinations("l1-stream/32", "cosine-dense/32", "closure/32", "matrix/32")
+@pytest.mark.extended
 def test_value_gradient(name, dtype):
     case = CASES[name]
     p = problem(case)
@@ -219,6 +223,7 @@ def test_a_grid_large_enough_for_tiles(rng):
     assert_close(jax.jit(jax.grad(cost))(0.0), reference.slope(expected), 1e-2)
 
 
+@pytest.mark.extended
 def test_gradients_under_vmap_equal_those_of_a_loop(rng):
     xs, y = jnp.asarray(rng.normal(size=(5, 200, 2))), rng.normal(size=(170, 2))
     gradient = jax.jit(

@@ -57,6 +57,7 @@ def random_walk(key, log_density, points):
 
 
 @pytest.mark.parametrize("oracle", [None, exhaustive(otx.Langevin(adjusted=False)), exhaustive(random_walk)])
+@pytest.mark.extended
 def test_modes_keep_the_masses_that_they_have_on_a_grid(oracle):
     solution, mu = (
         otx.free_barycenter(POINTS, None, W, epsilon=EPSILON, key=KEY, samples=8192, oracle=oracle),

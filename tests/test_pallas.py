@@ -117,6 +117,7 @@ def assert_as_dense(fn, *arguments, accuracy=1e-3):
         exhaustive("l1", 3, None),
     ],
 )
+@pytest.mark.extended
 def test_a_solve_and_its_gradient(cost, d, rho):
     def loss(x, y, a, epsilon, backend):
         return otx.sinkhorn(

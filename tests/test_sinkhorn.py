@@ -27,6 +27,7 @@ def test_matches_the_reference(name, dtype):
 
 
 @combinations("wide-stream/32", "matrix/64", "grid-2d/32", also=["module-dense/32", "cosine-dense/64"])
+@pytest.mark.extended
 def test_divergence_matches_the_reference(name, dtype):
     case, (tol, accuracy) = CASES[name], tolerances(dtype)
     p = problem(case)
