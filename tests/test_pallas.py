@@ -163,16 +163,20 @@ def test_transport_is_certified_through_the_kernels(anneal):
     assert_close(solution.plan.marginals()[1], np.full(21, 1 / 21), 1e-4)
 
 
-def test_whole_solves_lower_for_tpu_and_gpu():
+@pytest.mark.parametrize(
+    ("platform", "kind", "marker"),
+    [("tpu", "TPU v5 lite", "tpu_custom_call"), ("cuda", "NVIDIA A100", "triton")],
+)
+def test_whole_solves_lower(platform, kind, marker):
     def run(x, y):
         cloud = otx.PointCloud(x, y, backend="pallas")
         return otx.sinkhorn(cloud, epsilon=0.1).value + otx.transport(cloud).value
 
-    traced = jax.jit(jax.value_and_grad(run)).trace(
-        *(jax.ShapeDtypeStruct((n, 20), np.float32) for n in (1000, 777))
-    )
-    for platform, marker in (("tpu", "tpu_custom_call"), ("cuda", "triton")):
-        assert marker in traced.lower(lowering_platforms=(platform,)).as_text()
+    shapes = (jax.ShapeDtypeStruct((n, 20), np.float32) for n in (1000, 777))
+    device = jax.sharding.AbstractDevice(kind, 1, platform)
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), (), abstract_device=device)):
+        lowered = jax.jit(jax.value_and_grad(run)).trace(*shapes).lower(lowering_platforms=(platform,))
+    assert marker in lowered.as_text()
 
 
 @pytest.mark.parametrize(
