@@ -32,12 +32,13 @@ def as_array(name: str, value: Any) -> Array:
         ) from error
     if jnp.iscomplexobj(array):
         raise TypeError(f"`{name}` is complex. Pass real numbers, such as its real and imaginary parts.")
-    sharding = jax.typeof(array).sharding
-    if any(sharding.spec):  # the solvers keep whole vectors on each device
-        array = jax.sharding.reshard(
-            array,
-            jax.NamedSharding(getattr(getattr(array, "sharding", sharding), "mesh", sharding.mesh), jax.P()),
-        )
+    if jax.typeof(array).sharding.mesh.explicit_axes:  # the solvers keep whole vectors on each device
+        mesh = array.sharding.mesh if not is_traced(array) else jax.typeof(array).sharding.mesh  # type: ignore[attr-defined]
+        array = jax.sharding.reshard(array, jax.NamedSharding(mesh, jax.P()))
+        if jax.sharding.get_abstract_mesh().empty and not is_traced(array):
+            array = jax.device_put(
+                array, jax.NamedSharding(jax.sharding.Mesh(mesh.devices, mesh.axis_names), jax.P())
+            )
     return array
 
 

@@ -51,7 +51,13 @@ def over_mesh(
             lambda x: lax.all_gather(x, axes, tiled=True)[:size], out
         )
 
-    if jax.sharding.get_abstract_mesh().empty:  # so that no array's type comes to depend on the mesh
-        mesh = Mesh(mesh.devices, axes, axis_types=(AxisType.Auto,) * len(axes))
+    # shard_map cannot capture an array whose type names an explicit axis, so no type may come to name one.
+    traced = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves((rows, weights)))
+    if any(seen.explicit_axes for seen in (jax.sharding.get_abstract_mesh(), *traced)):
+        raise ValueError(
+            "`mesh` cannot be used under jax.set_mesh, or with traced arrays, when their axes are explicit. "
+            'Make the mesh with automatic axes: jax.sharding.Mesh(jax.devices(), "rows").'
+        )
+    mesh = Mesh(mesh.devices, axes, axis_types=(AxisType.Auto,) * len(axes))
     whole = PartitionSpec()
     return jax.shard_map(local, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(rows, weights)

@@ -71,9 +71,14 @@ def test_points_that_arrive_sharded(kind):
     mesh = jax.make_mesh((4,), ("rows",), axis_types=(kind,))
     x = jax.device_put(X[:36], jax.NamedSharding(mesh, jax.P("rows")))
     assert_close(sinkhorn(mesh, x), sinkhorn(None, X[:36]), 1e-5)
+    gradient = jax.jit(jax.grad(lambda x: sinkhorn(mesh, x)))
     with jax.set_mesh(mesh):
-        gradient = jax.jit(jax.grad(lambda x: sinkhorn(mesh, x)))(x)
-    assert_close(gradient, jax.grad(lambda x: sinkhorn(None, x))(X[:36]), 1e-3)
+        if mesh.explicit_axes:
+            with pytest.raises(ValueError, match="automatic axes"):
+                gradient(x)
+            return
+        found = gradient(x)
+    assert_close(found, jax.grad(lambda x: sinkhorn(None, x))(X[:36]), 1e-3)
 
 
 @pytest.mark.exhaustive
