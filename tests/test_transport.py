@@ -313,3 +313,14 @@ def test_the_l1_grids_parallel_scan_for_accelerators(monkeypatch, rng):
     a, b = (np.float32(reference.weights(rng, (5, 3))) for _ in range(2))
     C = reference.grid_cost((5, 3), p=1)
     assert_certified(otx.transport(otx.Grid((5, 3), p=1), a, b), C, a, b, reference.exact(C, a, b))
+
+
+@pytest.mark.extended
+def test_the_gradient_in_forbidden_and_huge_costs_is_the_plan(rng):
+    def value(C):
+        solution = solve(C, None, None)
+        return solution.value, jax.lax.stop_gradient(solution.plan).dense()
+
+    run, barred = jax.jit(jax.grad(value, has_aux=True)), rng.uniform(size=(N, M)) < 0.3
+    for price in (np.inf, 1e32):
+        assert_close(*run(np.float32(np.where(barred, price, rng.uniform(1e-3, 2e-3, (N, M))))), 1e-2)

@@ -157,8 +157,8 @@ def _iterate(options: _Options, given: Problem, earlier: _Earlier | None, tol: S
         annealing = Annealing(problem, loop.max_steps)
         run = loop.run(annealing, annealing.init(start, warm, invalid))
         start, bounds = run.state.solved, run.state.bounds
-        invalid |= problem.settled(bounds)
-    run = loop.run(steps, steps.init(start, bounds, invalid), after=run)
+    done = invalid if bounds is None else invalid | problem.settled(bounds)
+    run = loop.run(steps, steps.init(start, bounds, done), after=run)
     return run._replace(state=(run.state.bounds, problem.error(run.state.bounds)))
 
 

@@ -143,12 +143,8 @@ class Steps(Solver[State]):
 
     def step(self, state: State, workspace: None, count: Array) -> State:
         problem, z = self.problem, state.trial
-        marginals, mass = problem.marginals(z)
-        gradient, path, dual = (
-            jnp.concatenate(marginals),
-            staircase(marginals, precise=False),
-            problem.dual(z),
-        )
+        (marginals, mass), dual = problem.marginals(z), problem.dual(z)
+        gradient, path = jnp.concatenate(marginals), staircase(marginals, precise=False)
         costs = problem.costs(path)
         vertex = problem.vertex(path, costs)
         primal = dual + mass * ((path.masses * costs).sum() - (gradient * z).sum())
@@ -158,7 +154,8 @@ class Steps(Solver[State]):
         primal += round_off(z) * jnp.abs(dual - primal) * 4
         upper = select(primal < state.upper.value, Best(primal, z), state.upper)
         noise = jnp.where(dual >= lower.value - noise, noise, 0) * (dual >= 0)
-        zero = 2 * mass * jnp.minimum(padding(gradient, vertex), 4 * round_off(z) * problem.price())
+        held = jnp.minimum(mass, jnp.concatenate(problem.masses).sum())  # a wild iterate has any mass
+        zero = 2 * held * jnp.minimum(padding(gradient, vertex), 4 * round_off(z) * problem.price())
         error = relative_gap(lower.value, upper.value, noise, zero)
         # The margin is for the round-off of the final check.
         done = (self.tol > 0) & ((error <= 0.9 * self.tol) | (upper.value - lower.value <= noise / 4))
