@@ -10,7 +10,7 @@ from figures import save
 
 import ot_jax as otx
 
-EPSILON = 0.2
+EPSILON = 0.004  # the transition tends to a ratio of 2 as epsilon goes to 0
 
 
 def errors(d, ratio, damping, noise=0.0):
@@ -30,7 +30,7 @@ def errors(d, ratio, damping, noise=0.0):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("output/damping.png"))
-    path, noises = parser.parse_args().output, (1e-2, 1e-4, 1e-6)
+    path, noises = parser.parse_args().output, (1e-4, 1e-6, 1e-8)
     jax.config.update("jax_enable_x64", True)
     panels = {
         "undamped, by epsilon / tau": {r: errors(1, r, 1.0) for r in (0.5, 1, 1.5, 2.1)},
@@ -38,7 +38,7 @@ def main():
         "epsilon / tau = 4, by damping": {eta: errors(1, 4, eta) for eta in (0.05, 0.1, 0.25, 0.5)},
         "undamped at 1.9, by noise": {noise: errors(10, 1.9, 1.0, noise) for noise in noises},
         "damped at 1.9, by noise": {noise: errors(10, 1.9, 1 / 1.9, noise) for noise in noises},
-        "noisy at 2, by damping": {eta: errors(10, 2, eta, 1e-3) for eta in (1.0, 0.5, 0.1)},
+        "noisy at 2, by damping": {eta: errors(10, 2, eta, 1e-5) for eta in (1.0, 0.5, 0.1)},
     }
     figure, axes = plt.subplots(2, 3, figsize=(11, 6), sharex=True, layout="constrained")
     for axis, (title, curves) in zip(axes.flat, panels.items(), strict=True):
