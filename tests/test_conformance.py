@@ -35,6 +35,7 @@ class Entry(NamedTuple):
     geometries: tuple = tuple(GEOMETRIES)
     warm: bool = True
     accuracy: float = 2e-2  # of a derivative, against central differences in float32
+    step: float = 0.03  # of those differences
 
 
 def barycenter(method):
@@ -60,7 +61,8 @@ SOLVERS = {
         lambda G, a, e, **o: otx.sinkhorn_divergence(G, 2 * a, B, epsilon=e, rho=3 * e, tol=1e-5, **o)
     ),
     "transport": Entry(lambda G, a, e, **o: otx.transport(G, a, B, epsilon=e, tol=1e-4, **o)),
-    "debiased": barycenter(otx.Debiased(smoothing=0.1)),
+    # Its slope is small, so a short step would difference the solves' own errors.
+    "debiased": barycenter(otx.Debiased(smoothing=0.1))._replace(step=0.1),
     "doubly-entropic": barycenter(otx.DoublyEntropic()),
     "extragradient": barycenter(otx.Extragradient()),
     "coordinates": Entry(
@@ -119,7 +121,7 @@ def run(name, kind, t, a, **options):
 
 @every_pair
 def test_conformance(name, kind):
-    entry, solve, h = SOLVERS[name], functools.partial(run, name, kind), 0.03
+    entry, solve, h = SOLVERS[name], functools.partial(run, name, kind), SOLVERS[name].step
 
     # jit, vmap and jvp, with a zero weight, NaN and a negative weight in the batch.
     @jax.jit
