@@ -54,6 +54,17 @@ def as_scalar(name: str, value: Any, dtype: DTypeLike | None) -> Array:
     return array if dtype is None else array.astype(dtype)
 
 
+def as_weights(weights: Any, count: int) -> Array | None:
+    """Convert a barycenter's weights."""
+    array = None if weights is None else as_array("weights", weights)
+    if array is not None and array.shape != (count,):
+        raise ValueError(
+            f"`weights` must have shape ({count},), one for each measure; got {array.shape}. "
+            "Use jax.vmap for a batch."
+        )
+    return array
+
+
 def check_count(name: str, value: Any, least: int = 1) -> int:
     """Check an argument that fixes a shape, and so cannot be traced."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer):

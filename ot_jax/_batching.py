@@ -1,7 +1,7 @@
 """Control over what `jax.vmap` does to a computation."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from ot_jax._arrays import on_cpu
-
-T = TypeVar("T")
+from ot_jax._arrays import T, on_cpu
 
 
 @custom_vmap

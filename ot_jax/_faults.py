@@ -3,10 +3,13 @@
 import functools
 from collections import OrderedDict
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ot_jax._arrays import is_traced
+from ot_jax._arrays import T, is_traced
+
+MASS_TOL = 1e-4  # the relative difference of two masses that counts as round-off
 
 # From a message to whether it applies. As a pytree it leaves jit with its order and its text.
 Faults = OrderedDict[str, Bool[Array, ""]]
@@ -34,6 +37,10 @@ def scalar_faults(epsilon: Array, tol: Array) -> Faults:
     )
 
 
+def damping_fault(damping: Array) -> Faults:
+    return fault(~((damping > 0) & (damping <= 1)), "`damping` must be in (0, 1].")
+
+
 def weight_faults(name: str, weights: Array) -> Faults:
     """Check one measure, or several along the leading axes."""
     mass = weights.sum(-1)
@@ -46,6 +53,11 @@ def weight_faults(name: str, weights: Array) -> Faults:
 
 def any_fault(faults: Faults) -> Bool[Array, ""]:
     return functools.reduce(jnp.logical_or, faults.values(), jnp.array(False))
+
+
+def poisoned(results: T, invalid: Array) -> T:
+    """NaN in the place of the results of invalid input, and of their derivatives."""
+    return jax.tree.map(lambda x: x * jnp.where(invalid, jnp.nan, 1), results)
 
 
 def raise_faults(faults: Faults) -> None:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 from ot_jax._arrays import as_array, check_count, check_dense, finite_or_zero, log_weights, replace
 from ot_jax._batching import over_batch
 from ot_jax._derivatives import known
-from ot_jax._faults import fault, raise_faults
+from ot_jax._faults import MASS_TOL, fault, poisoned, raise_faults
 from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import Columns, Rows
 from ot_jax.geometry.pairwise import quantile
@@ -86,11 +86,11 @@ class Plan(eqx.Module):
         temperature, held = lax.stop_gradient((self._epsilon, self))
         anchor = held._g + temperature[..., None] * finite_or_zero(log_weights(held._b))
         point = Point(anchor, jnp.zeros_like(anchor), 1 / temperature)
-        unequal = jnp.abs(held._b.sum(-1) / held._a.sum(-1) - 1) > 1e-4
+        unequal = jnp.abs(held._b.sum(-1) / held._a.sum(-1) - 1) > MASS_TOL
         raise_faults(
             fault(unequal.any(), "`a` and `b` have unequal masses, so no plan has both as marginals.")
         )
-        plan = replace(self, _a=self._a * jnp.where(unequal, jnp.nan, 1)[..., None])
+        plan = replace(self, _a=poisoned(self._a, unequal[..., None]))
         return RoundedPlan(*plan._fields, point, jnp.ones(self._batch, bool))
 
     def __repr__(self) -> str:

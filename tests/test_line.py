@@ -12,7 +12,7 @@ from scipy.optimize import minimize_scalar
 from scipy.stats import wasserstein_distance
 
 import ot_jax as otx
-from ot_jax.solvers.line import staircase
+from ot_jax.solvers.line import serial, staircase
 
 
 def measure(rng, n, mass=1.0):
@@ -147,7 +147,7 @@ def test_the_barycenter_solves_the_multimarginal_problem(p, rho, rng):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize(("p", "rho"), [(2, None), (3, None), (2, 2.0)])
+@pytest.mark.parametrize(("p", "rho"), [(2, None), (3, None), (2, 2.0), (2, 0.5), (1.5, 1.0)])
 def test_the_barycenters_derivatives(p, rho, x64, rng):
     (points, masses), method = (
         zip(*smooth(rng, np.float64, 4, 3, 5), strict=True),
@@ -162,14 +162,13 @@ def test_the_barycenters_derivatives(p, rho, x64, rng):
             [1 + t, 2, 3],
         )
         solution = otx.barycenter_1d(*moved, p=p, rho=rho and rho + t, tol=1e-13, method=method)
-        return solution.value, solution.points**2 @ solution.masses
+        return jnp.stack([solution.value, solution.points**2 @ solution.masses, jnp.ptp(solution.f[1])])
 
-    assert_close(jax.grad(lambda t: run(t)[0])(0.0), reference.slope(lambda t: run(t)[0]), 1e-5)
-    if rho is None:
-        assert_close(jax.grad(lambda t: run(t)[1])(0.0), reference.slope(lambda t: run(t)[1]), 1e-5)
-    else:
-        with pytest.raises(ValueError, match="no derivative"):
-            jax.grad(lambda t: run(t)[1])(0.0)
+    for found, expected in zip(jax.jit(jax.jacrev(run))(0.0), reference.slope(run, 1e-3), strict=True):
+        assert_close(found, expected, 1e-5 if rho is None else 1e-3)
+    slope = jax.jit(jax.grad(lambda t: run(t)[0]))
+    assert_close(slope(0.0), reference.slope(lambda t: run(t)[0]), 1e-5)
+    assert_close(jax.jit(jax.jacfwd(slope))(0.0), reference.slope(slope, 1e-3), 1e-3)
 
 
 @pytest.mark.parametrize("rho", [None, exhaustive(2.0)])
@@ -207,6 +206,71 @@ def test_a_warm_start_saves_steps_and_stays_valid(rng):
     assert otx.transport_1d(x, y, a, b, rho=0.2, init=cold).steps < cold.steps
     moved = otx.transport_1d(x / 2, y, a, b, rho=0.2, init=cold)
     assert (moved.f[:, None] + moved.g - reference.power_cost(x / 2, y)).max() < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("p", "penalty"),
+    [pytest.param(2, "kl", marks=pytest.mark.extended), exhaustive(1, "kl"), exhaustive(1.5, "berg")],
+)
+def test_the_start_from_bins_is_feasible_and_nearly_optimal(p, penalty, rng):
+    n, m, rho = 2500, 2000, 30.0
+    a, b = (np.float32(reference.weights(rng, k) * (rng.random(k) < 0.9)) for k in (n, m))
+    clusters = [rng.integers(0, 6, k) * gap + 0.2 * rng.normal(size=k) for k, gap in ((n, 3), (m, 2.5))]
+    ties = rng.integers(0, 9, n), rng.integers(2, 12, m)
+    for points in (clusters, ties, (rng.normal(size=n) + 1000, 2 * rng.normal(size=m) + 1001)):
+        x, y = map(np.float32, points)
+        solution = otx.transport_1d(x, y, a, b, p=p, rho=rho, penalty=penalty, tol=1e-3)
+        f, g, P = (np.float64(u) for u in (solution.f, solution.g, solution.plan.dense()))
+        C, (divergence, ratio) = reference.power_cost(x, y, p), reference.penalty_terms(penalty, rho)
+        assert solution.steps == 1 and (f[:, None] + g - C).max() < 1e-6 * C.max()
+        assert_close(
+            solution.upper_bound, (P * C).sum() + divergence(P.sum(1), a) + divergence(P.sum(0), b), 1e-4
+        )
+        dual = sum((w * ratio(u)) @ u + divergence(w * ratio(u), w) for w, u in ((a, f), (b, g)))
+        assert_close(solution.lower_bound, dual, 1e-4)
+
+
+@pytest.mark.parametrize(
+    "solver", [pytest.param("transport", marks=pytest.mark.extended), exhaustive("barycenter")]
+)
+def test_derivatives_of_the_masses_of_many_points_at_the_default_tol(solver, rng):
+    x, y = np.float32(rng.normal(size=(2, 1500)) + np.array([[0], [1]]))
+
+    def moment(t, rho):
+        if solver == "transport":
+            return otx.transport_1d(x + t, y, rho=rho).plan.marginals()[0] @ np.tanh(x)
+        solution = otx.barycenter_1d([x + t, y, y[::2] + 1], rho=rho)
+        return solution.masses @ jnp.tanh(solution.points)
+
+    run = jax.jit(jax.value_and_grad(moment))
+    for rho in (10.0, 1.0, 0.3):
+        assert_close(run(0.0, rho)[1], (run(0.05, rho)[0] - run(-0.05, rho)[0]) / 0.1, 0.1)
+
+
+@pytest.mark.extended
+def test_conjugate_steps_beat_plain_ones(rng):
+    points = [
+        np.float32(rng.choice(means, 200) + 0.05 * rng.normal(size=200)) for means in ([0, 1], [0, 0, 1])
+    ]
+    fast = otx.barycenter_1d(points, rho=0.1, max_steps=500)
+    plain = otx.barycenter_1d(points, rho=0.1, tol=0, max_steps=500, method=otx.FrankWolfe(refine=False))
+    assert fast.converged and plain.error > 3 * fast.error
+    assert plain.lower_bound <= fast.upper_bound and fast.lower_bound <= plain.upper_bound
+
+
+def test_the_radix_sort_is_numpys_stable_sort(dtype, rng):
+    x = rng.normal(size=(2, 600)) * 10.0 ** rng.integers(-30, 30, 600)
+    x[:, :200] = rng.choice([0.0, -0.0, 1.0, -1.0, np.inf, -np.inf], (2, 200))
+    x = rng.permuted(x.astype(dtype), axis=1)
+    np.testing.assert_array_equal(jax.vmap(serial.argsort)(jnp.array(x)), np.argsort(x, stable=True))
+
+
+@pytest.mark.parametrize("cpu", [True, False])
+def test_integration_keeps_its_digits_beside_far_points(cpu, monkeypatch, rng):
+    monkeypatch.setattr(staircase, "on_cpu", lambda: cpu)
+    jumps = np.float32(np.r_[1e20, rng.random(999), -1e20])
+    sums = np.r_[0, np.cumsum(np.float64(jumps[1:-1]))]
+    assert_close(staircase.integrate(jnp.array(jumps), jnp.int32(401))[1:-1], sums - sums[400], 1e-6)
 
 
 @pytest.mark.parametrize(

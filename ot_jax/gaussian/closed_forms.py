@@ -13,10 +13,17 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
 
 from ot_jax._arrays import as_array, as_scalar, dot, round_off, working_dtype
-from ot_jax._faults import Faults, any_fault, finite_fault, non_negative_fault, raise_faults, weight_faults
+from ot_jax._faults import (
+    Faults,
+    any_fault,
+    finite_fault,
+    non_negative_fault,
+    poisoned,
+    raise_faults,
+    weight_faults,
+)
 from ot_jax.gaussian.matrices import Matrix, as_gaussian, covariance_fault, root, sandwich
 from ot_jax.iteration.roots import find_root, moving_root
-from ot_jax.iteration.status import poisoned
 from ot_jax.solvers.barycenters.debiased import Debiased
 from ot_jax.solvers.barycenters.doubly_entropic import IBP, DoublyEntropic
 

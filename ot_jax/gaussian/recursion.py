@@ -7,7 +7,6 @@ The centred potentials stay quadratic: g_k = y^T A_k y and f_k = x^T (I - T_k) x
 """
 
 import abc
-from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -16,13 +15,23 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from ot_jax._arrays import as_array, as_scalar, check_key, dot, is_zero, select, tiny, working_dtype
+from ot_jax._arrays import (
+    as_scalar,
+    as_weights,
+    check_key,
+    dot,
+    is_zero,
+    select,
+    tiny,
+    working_dtype,
+)
 from ot_jax._faults import (
     Faults,
     any_fault,
-    fault,
+    damping_fault,
     finite_fault,
     non_negative_fault,
+    poisoned,
     positive_fault,
     scalar_faults,
     weight_faults,
@@ -31,7 +40,7 @@ from ot_jax.gaussian.matrices import Matrix, as_gaussian, covariance_fault, root
 from ot_jax.iteration.equation import Equation, Vector
 from ot_jax.iteration.implicit import Implicit, implicit
 from ot_jax.iteration.loop import Loop, Signal, Solver
-from ot_jax.iteration.status import Solution, ending, poisoned, report
+from ot_jax.iteration.status import Solution, ending, report
 
 
 class GaussianBarycenterSolution(Solution):
@@ -62,9 +71,6 @@ class _Recursion(Equation):
 
     def mix(self, matrices: Array) -> Matrix:
         return jnp.tensordot(self.weights, matrices, 1, precision="highest")
-
-    def frozen(self, z: Vector) -> Callable[[Vector], Vector]:
-        return lambda offset: self.update(z + offset)[0]
 
     def active(self) -> Array:
         return jnp.ones(self.start().shape, bool)
@@ -185,9 +191,7 @@ def barycenter(
         4.0
     """
     m, Sigma = as_gaussian(("means", "covariances"), means, covariances, stacked=True)
-    w = jnp.ones(len(m), m.dtype) if weights is None else as_array("weights", weights)
-    if w.shape != (len(m),):
-        raise ValueError(f"`weights` must have shape ({len(m)},), one for each measure; got {w.shape}.")
+    w = jnp.ones(len(m), m.dtype) if (chosen := as_weights(weights, len(m))) is None else chosen
     if key is None and not is_zero(noise):
         raise ValueError("`noise` needs a `key`.")
     if is_zero(epsilon) and not (tau is None and damping is None and is_zero(noise)):
@@ -215,7 +219,7 @@ def _solve(
         tau = scalars.get("tau", epsilon / 2)
         damping = lax.stop_gradient(scalars.get("damping", jnp.minimum(1, tau / epsilon)))
         faults |= scalar_faults(epsilon, tol) | positive_fault("tau", tau)
-        faults |= fault(~((damping > 0) & (damping <= 1)), "`damping` must be in (0, 1].")
+        faults |= damping_fault(damping)
         equation = _Damped(Sigma, w, epsilon, tau, damping)
     invalid, (held, tol, noise) = any_fault(faults), lax.stop_gradient((equation, tol, scalars["noise"]))
     far = jnp.full_like(tol, jnp.inf)

@@ -13,12 +13,10 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ot_jax._arrays import as_array, log_weights, working_dtype
-from ot_jax._faults import Faults, any_fault, raise_faults, weight_faults
+from ot_jax._faults import Faults, any_fault, poisoned, raise_faults, weight_faults
 from ot_jax.geometry.gibbs import Gibbs
-from ot_jax.geometry.tilted import Envelope, Tilted
+from ot_jax.geometry.tilted import Columns, Envelope, Rows, Tilted
 
-Rows = Float[Array, " n"]
-Columns = Float[Array, " m"]
 Response = Callable[[Array], Array]  # elementwise
 
 
@@ -231,4 +229,4 @@ def _mean_cost(geometry: Geometry, a: Array | None, b: Array | None) -> tuple[Sc
     a, b = geometry._measure(a, 0, dtype), geometry._measure(b, 1, dtype)
     faults = geometry._faults() | weight_faults("a", a) | weight_faults("b", b)
     value = geometry._prepare(a, b)._mean(a / a.sum(), b / b.sum())
-    return value * jnp.where(any_fault(faults), jnp.nan, 1), faults
+    return poisoned(value, any_fault(faults)), faults

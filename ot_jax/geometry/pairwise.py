@@ -36,8 +36,12 @@ class Pairwise(Geometry):
     def _stores_kernel(self) -> bool:
         """Whether an n*m kernel may be kept in memory."""
 
-    def _height(self, numbers_per_pair: int = 1, most: int = 64) -> int:
-        n, m = self.shape
+    def _block_limits(self) -> tuple[int, int]:
+        """The size of one pair's temporaries, and the most rows in a block."""
+        return 1, 64
+
+    def _height(self) -> int:
+        (n, m), (numbers_per_pair, most) = self.shape, self._block_limits()
         # Never one large block: under vmap it would be a copy of the cost for each batch element.
         return block_height(n, m * numbers_per_pair, min(most, max(32, n // 8)))
 

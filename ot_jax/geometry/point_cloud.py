@@ -124,11 +124,9 @@ class PointCloud(Pairwise):
     def _blocks(self) -> Blocks:
         return self._cost.blocks(self.x, self.y, self._centre)
 
-    def _height(self, numbers_per_pair: int = 1, most: int = 64) -> int:
+    def _block_limits(self) -> tuple[int, int]:
         # A matrix product needs tall blocks to reach its speed.
-        return super()._height(
-            self._cost.numbers_per_pair(self.x, self.y), 256 if self._uses_product else most
-        )
+        return self._cost.numbers_per_pair(self.x, self.y), 256 if self._uses_product else 64
 
     def _resident(self) -> Geometry:
         if not self._stores_kernel or self._cost.is_cheap(self.x):

@@ -19,9 +19,9 @@ class Equation(eqx.Module):
         It must also fix any gauge, so that the fixed point is isolated.
         """
 
-    @abc.abstractmethod
     def frozen(self, z: Vector) -> Callable[[Vector], Vector]:
         """A fast map with the Jacobian that `update` has at z. It is linearised at zero."""
+        return lambda offset: self.update(z + offset)[0]
 
     def precision(self) -> Scalar | float:
         """The relative residual past which the linear solve gains nothing, if that is more than round-off."""

@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree, Scalar
+from jaxtyping import Array, Bool, Int, PyTree, Scalar
 
 from ot_jax._arrays import round_off, select, tiny
 from ot_jax.geometry import Geometry
 from ot_jax.iteration import anderson
+from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.loop import Signal, Solver
-
-Vector = Float[Array, " size"]
 
 RATIO = 6.0  # between the epsilons of two levels
 SPREAD_AT_TOP = 30.0  # the top level's epsilon is at least the spread of the costs over this

@@ -9,8 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Scalar
 
 from ot_jax._arrays import dot, round_off, tiny
-
-Vector = Float[Array, " size"]
+from ot_jax.iteration.equation import Vector
 
 BASIS_NUMBERS = 2**24  # the budget for the Krylov basis
 LONG_VECTOR = 2**13

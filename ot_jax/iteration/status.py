@@ -2,19 +2,16 @@
 
 import enum
 import warnings
-from typing import ClassVar, Self, TypeVar
+from typing import ClassVar, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, Scalar
 
 from ot_jax._arrays import is_traced
-from ot_jax._faults import Faults, fault, raise_faults
+from ot_jax._faults import Faults, fault, poisoned, raise_faults
 from ot_jax.iteration.loop import Loop, Run
-
-T = TypeVar("T")
 
 
 class ConvergenceWarning(UserWarning):
@@ -36,7 +33,7 @@ class Status(enum.IntEnum):
 
 
 _ADVICE = {
-    Status.MAX_STEPS: "it ran out of steps. Raise `max_steps`, `tol` or `epsilon`, or continue with `init=`.",
+    Status.MAX_STEPS: "it ran out of steps. Raise `max_steps`, `tol` or any `epsilon`.",
     Status.ROUND_OFF: "round-off stops it short of `tol`. Raise `tol` or `epsilon`, or use float64 inputs.",
     Status.INFEASIBLE: "the problem is infeasible: every plan uses a forbidden pair. Allow more pairs.",
     Status.INVALID_INPUT: "an input is invalid. Call it outside jit and vmap to learn which.",
@@ -93,11 +90,6 @@ class Solution(eqx.Module):
             for name in (*self._shown, "status", "steps", "error")
         )
         return f"{type(self).__name__}({', '.join(fields)})"
-
-
-def poisoned(results: T, invalid: Array) -> T:
-    """NaN in the place of the results of invalid input, and of their derivatives."""
-    return jax.tree.map(lambda x: x * jnp.where(invalid, jnp.nan, 1), results)
 
 
 def ending(

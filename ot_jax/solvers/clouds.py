@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ot_jax._arrays import as_array, working_dtype
+from ot_jax._arrays import as_array, as_weights, working_dtype
 from ot_jax._faults import Faults, finite_fault, weight_faults
 
 Parts = tuple[Array, ...]
@@ -37,11 +37,7 @@ class Clouds(eqx.Module):
                 raise ValueError(
                     f"`masses` has an entry of shape {w.shape} for {len(x)} points. Give one mass a point."
                 )
-        self.weights = None if weights is None else as_array("weights", weights)
-        if self.weights is not None and self.weights.shape != (len(points),):
-            raise ValueError(
-                f"`weights` must have shape ({len(points)},), one for each measure; got {self.weights.shape}."
-            )
+        self.weights = as_weights(weights, len(points))
 
     @property
     def dtype(self) -> np.dtype:

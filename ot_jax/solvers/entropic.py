@@ -11,11 +11,12 @@ from jaxtyping import Array, Scalar
 
 from ot_jax._arrays import check_count, check_flag, replace, select
 from ot_jax._batching import chunked_under_vmap
+from ot_jax._faults import poisoned
 from ot_jax.geometry.point_cloud import as_points
 from ot_jax.iteration.fixed_point import Accelerated
 from ot_jax.iteration.implicit import Implicit, envelope, implicit
 from ot_jax.iteration.loop import Loop, Run
-from ot_jax.iteration.status import Solution, classify
+from ot_jax.iteration.status import Solution, ending
 from ot_jax.iteration.unrolled import Adjoint, Unrolled, check_adjoint, unroll
 from ot_jax.plan import Plan
 from ot_jax.solvers.alternating import Alternating, Iteration
@@ -160,19 +161,11 @@ def _conclude(
     error = jnp.abs(rows - wanted[0]).sum() + jnp.abs(columns - wanted[1]).sum()
     error = lax.stop_gradient(error / problem.reference_mass(wanted[0]))
     invalid |= jnp.isnan(error)
-    poison = jnp.where(invalid, jnp.nan, 1)
-    f, g = f * poison, g * poison
+    f, g = poisoned((f, g), invalid)
     # Round-off can wreck the plan of potentials that still give a good value.
     value = problem.payoff(*problem.translated(f, g)) - epsilon * jnp.where(error < 1, rows, wanted[0]).sum()
-    status = classify(
-        invalid=invalid,
-        infeasible=infeasible,
-        converged=error <= tol,
-        out_of_steps=run.steps >= loop.max_steps,
-    )
-    return Outcome(
-        f, g, value + jnp.where(infeasible, jnp.inf, 0), status, run.steps, error * poison, run.history
-    )
+    ended = ending(run, loop, error, tol, invalid, infeasible)
+    return Outcome(f, g, value + jnp.where(infeasible, jnp.inf, 0), **vars(ended))
 
 
 def _iterate(

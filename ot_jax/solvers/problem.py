@@ -8,11 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from ot_jax._arrays import as_scalar, round_off, tiny, working_dtype
-from ot_jax._faults import Faults, fault, weight_faults
+from ot_jax._faults import MASS_TOL, Faults, fault, weight_faults
 from ot_jax.geometry.base import Columns, Geometry, Rows, check_geometry
 from ot_jax.solvers.penalty import Penalty
-
-MASS_TOL = 1e-4  # the relative difference of two masses that counts as round-off
 
 
 class Problem(eqx.Module):

@@ -13,19 +13,19 @@ from jaxtyping import Array, Float, Scalar
 
 from ot_jax._arrays import replace, working_dtype
 from ot_jax._derivatives import known
-from ot_jax._faults import Faults, any_fault, fault, weight_faults
+from ot_jax._faults import Faults, any_fault, fault, poisoned, weight_faults
 from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import check_geometry
 from ot_jax.iteration import progress as bar
 from ot_jax.iteration.implicit import Implicit, implicit
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import Solution, Status, classify, report
-from ot_jax.solvers.barycenters.barycenter import choose_adjoint, solve
 from ot_jax.solvers.barycenters.debiased import Debiased
 from ot_jax.solvers.barycenters.equation import Method
 from ot_jax.solvers.barycenters.fit import Fit, Objective, Stationary
 from ot_jax.solvers.barycenters.inputs import Inputs, as_measures
 from ot_jax.solvers.barycenters.losses import Loss, make_loss
+from ot_jax.solvers.barycenters.solve import choose_adjoint, solve
 
 DEFAULT_OPTIMISER = optax.adam(0.02, b1=0.8, b2=0.99)
 BARYCENTER_TOL = 1e-3
@@ -143,17 +143,16 @@ def _coordinates(
     state, steps = _fit_all(*lax.stop_gradient((objective, start, inputs.tol)), bad, optimizer, loop)
     weights, masses, losses, error, done = state
     bad |= jnp.isnan(error)
-    poison = jnp.where(bad, jnp.nan, 1)
     weights, masses, losses = known((weights, masses, losses), (objective, weights), fn=_as_minimum)
     status = classify(invalid=bad, infeasible=jnp.array(False), converged=done, out_of_steps=jnp.array(True))
     solution = CoordinatesSolution(
         status=status,
         steps=steps,
-        error=error * poison,
+        error=poisoned(error, bad),
         history=None,
-        weights=weights * poison[:, None],
-        reconstruction=(masses * poison[:, None]).reshape(shape),
-        loss=losses * poison,
+        weights=poisoned(weights, bad[:, None]),
+        reconstruction=poisoned(masses, bad[:, None]).reshape(shape),
+        loss=poisoned(losses, bad),
     )
     broken = fault(
         (status == Status.INVALID_INPUT.value).any(), "`loss` or `cost` gave NaN. Check them on one target."

@@ -11,8 +11,16 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
 
-from ot_jax._arrays import as_array, as_scalar, check_flag, dot, finite_or_zero, is_traced, log_weights
-from ot_jax._faults import Faults, fault, positive_fault, weight_faults
+from ot_jax._arrays import (
+    as_array,
+    as_scalar,
+    check_flag,
+    dot,
+    finite_or_zero,
+    is_zero,
+    log_weights,
+)
+from ot_jax._faults import Faults, damping_fault, positive_fault, weight_faults
 from ot_jax.geometry import Geometry
 from ot_jax.solvers.barycenters.equation import Barycentric, Method, Outer, Own, Support
 from ot_jax.solvers.barycenters.inputs import Problem
@@ -65,7 +73,7 @@ class DoublyEntropic(Method):
         self.tau = None if tau is None else as_scalar("tau", tau, None)
         self.reference = None if reference is None else as_array("reference", reference)
         self.damping = None if damping is None else as_scalar("damping", damping, None)
-        self._unpenalised = tau is not None and not is_traced(tau) and float(tau) == 0  # type: ignore[arg-type]
+        self._unpenalised = self.tau is not None and is_zero(tau)
         self.accelerate = check_flag("accelerate", accelerate)
 
     def _ill_posed(self) -> str | None:
@@ -87,7 +95,7 @@ class DoublyEntropic(Method):
             jnp.minimum(1, tau / epsilon) if self.damping is None else self.damping.astype(epsilon.dtype)
         )
         faults |= positive_fault("tau", tau, "For no outer penalty, pass the Python number 0.")
-        faults |= fault(~((damping > 0) & (damping <= 1)), "`damping` must be in (0, 1].")
+        faults |= damping_fault(damping)
         if self._unpenalised:
             return _Majorised(problem=problem, damping=damping, reference=reference), faults
         return _Penalised(problem=problem, damping=damping, reference=reference, ratio=tau / epsilon), faults

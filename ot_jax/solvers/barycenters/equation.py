@@ -9,7 +9,7 @@ With psi_k = g_k / epsilon, the potential on measure nu_k, one step is
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
-from ot_jax._arrays import dot, finite_or_zero, log_weights, round_off
+from ot_jax._arrays import T, dot, finite_or_zero, log_weights, round_off
 from ot_jax._batching import batch_max
 from ot_jax._faults import Faults
 from ot_jax.geometry import Geometry
@@ -27,7 +27,6 @@ from ot_jax.iteration.fixed_point import Evaluation, FixedPoint
 from ot_jax.solvers.barycenters.inputs import Problem
 from ot_jax.solvers.barycenters.sums import Sums
 
-T = TypeVar("T")
 Support = Float[Array, " n"]
 Own = Float[Array, "rows n"]  # the unknowns that a method adds to the potentials
 

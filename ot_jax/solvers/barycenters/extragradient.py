@@ -29,6 +29,7 @@ from ot_jax.solvers.certified.certificate import (
     Lower,
     Saddle,
     Upper,
+    cooling_gap,
     upper_bound,
 )
 from ot_jax.solvers.certified.extragradient import Extragradient, Start, Steps
@@ -106,8 +107,7 @@ class _Barycenter(Saddle):
                 jnp.where(cold, repair, error / 8),
             )
         lower = Lower(mean(image).min() - upper.padding, image, theta)
-        bias = jnp.where(upper.value == jnp.inf, 0, upper.value - diagnosis.repair - lower.value)
-        return Bounds(upper, lower), diagnosis, bias
+        return Bounds(upper, lower), diagnosis, cooling_gap(upper, lower, diagnosis)
 
     def _each(self, fn: Callable[..., Any], *stacks: Any) -> Any:
         """`fn(geometry, weight, *rows)` for all the measures at once."""

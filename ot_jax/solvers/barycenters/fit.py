@@ -18,9 +18,9 @@ from ot_jax._arrays import dot, replace, round_off, select, tiny
 from ot_jax.iteration.equation import Equation, Vector
 from ot_jax.iteration.implicit import Implicit
 from ot_jax.iteration.loop import Loop, Signal, Solver
-from ot_jax.solvers.barycenters.barycenter import solve
 from ot_jax.solvers.barycenters.equation import Barycentric, Step, Workspace
 from ot_jax.solvers.barycenters.losses import Loss
+from ot_jax.solvers.barycenters.solve import solve
 
 Weights = Float[Array, " K"]
 
@@ -53,7 +53,7 @@ class Objective(eqx.Module):
 
 class State(NamedTuple):
     point: Weights  # the optimiser's parameters: weights of any sum
-    optimiser: Any
+    optimizer: Any
     pace: Scalar  # the share of its updates that is taken
     move: Weights  # the latest change of `point`
     z: Vector
@@ -74,7 +74,7 @@ class Fit(Solver[State]):
     least: Scalar  # the loss of the target against itself
     floor: Scalar  # an excess over that which counts as none
     scale: Scalar  # the excess at the start
-    optimiser: Any = eqx.field(static=True)
+    optimizer: Any = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
 
     @staticmethod
@@ -84,7 +84,7 @@ class Fit(Solver[State]):
         masses: Array,
         tol: Scalar,
         skip: Array,
-        optimiser: Any,
+        optimizer: Any,
         max_steps: int,
         warm: bool,
     ) -> tuple["Fit", State]:
@@ -93,14 +93,14 @@ class Fit(Solver[State]):
         tilted = target * (1 + 2 * PERFECT * jnp.linspace(-1, 1, len(target), dtype=target.dtype))
         least, near, first = lax.map(objective.of, jnp.stack([target, tilted / tilted.sum(), masses]))
         floor = jnp.abs(near - least) + 16 * round_off(z) * jnp.abs(first)
-        optimiser = optax.with_extra_args_support(optimiser)
+        optimizer = optax.with_extra_args_support(optimizer)
         fit = Fit(
-            objective, tol, least, floor, jnp.abs(first - least) + floor + tiny(z), optimiser, max_steps
+            objective, tol, least, floor, jnp.abs(first - least) + floor + tiny(z), optimizer, max_steps
         )
         zero = jnp.zeros_like(weights)
         state = State(
             point=weights,
-            optimiser=optimiser.init(weights),
+            optimizer=optimizer.init(weights),
             pace=jnp.full_like(tol, 0.05 if warm else 1),
             move=zero,
             z=z,
@@ -171,8 +171,8 @@ class Fit(Solver[State]):
             return self.objective.solved(point / point.sum(), z)[0] / self.scale
 
         slope = jnp.where((state.point == 0) & (gradient > 0), 0, gradient) / (self.scale * state.point.sum())
-        updates, optimiser = self.optimiser.update(
-            slope, state.optimiser, state.point, value=loss / self.scale, grad=slope, value_fn=value_fn
+        updates, optimizer = self.optimizer.update(
+            slope, state.optimizer, state.point, value=loss / self.scale, grad=slope, value_fn=value_fn
         )
         # The gradient lags behind the weights, which can make them oscillate. Slow down after going uphill.
         pace = (
@@ -182,7 +182,7 @@ class Fit(Solver[State]):
         )
         point = _project(state.point + pace * updates, state.point)
         point = point if exact else point / point.sum()
-        return state._replace(point=point, optimiser=optimiser, pace=pace, move=point - state.point)
+        return state._replace(point=point, optimizer=optimizer, pace=pace, move=point - state.point)
 
     def _searches_lines(self, state: State) -> bool:
         """Whether the optimiser evaluates the loss itself. It then needs converged barycenters."""
@@ -194,7 +194,7 @@ class Fit(Solver[State]):
 
         x = state.point
         jax.eval_shape(
-            lambda: self.optimiser.update(x, state.optimiser, x, value=x.sum(), grad=x, value_fn=value_fn)
+            lambda: self.optimizer.update(x, state.optimizer, x, value=x.sum(), grad=x, value_fn=value_fn)
         )
         return bool(calls)
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from ot_jax._arrays import as_array, as_scalar, replace, working_dtype
+from ot_jax._arrays import as_array, as_scalar, as_weights, replace, working_dtype
 from ot_jax._faults import Faults, fault, non_negative_fault, scalar_faults, weight_faults
 from ot_jax._sharding import check_mesh
 from ot_jax.geometry.base import Geometry, check_geometry
@@ -84,12 +84,7 @@ class Inputs(eqx.Module):
             )
         else:
             self.measures = as_measures(name, geometry, measures, 1)
-        self.weights = None if weights is None else as_array("weights", weights)
-        if self.weights is not None and self.weights.shape != (len(self.measures),):
-            raise ValueError(
-                f"`weights` must have shape ({len(self.measures)},), one for each measure; "
-                f"got {self.weights.shape}. Use jax.vmap for a batch."
-            )
+        self.weights = as_weights(weights, len(self.measures))
         dtype = working_dtype(self.geometries, self.measures, self.weights)
         if self.weights is not None:  # so that [0, 1] and [0.5, 0.5] share one compilation
             self.weights = self.weights.astype(dtype)

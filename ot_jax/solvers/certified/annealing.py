@@ -121,7 +121,7 @@ class Annealing(Solver[State]):
         target = jnp.maximum(bias / 40, allowed / 2) / jnp.maximum(diagnosis.price, problem.spread)
         target = jnp.where(cool, target, jnp.minimum(target, state.level.best / 2))
 
-        top = 1 / jnp.maximum(problem.spread / 16, problem.epsilon)
+        top = 1 / problem.hottest()
         stuck = ~solved & self._stuck(state)
         reheat = stuck & state.probing
         following = jnp.where(cool, jnp.minimum(COOLING * beta, coldest), beta)

@@ -69,6 +69,12 @@ class Diagnosis(NamedTuple):
     price: Scalar  # of repairing a unit of mass
 
 
+def cooling_gap(upper: Upper, lower: Lower, diagnosis: Diagnosis) -> Scalar:
+    """The part of the gap that more cooling removes."""
+    # With an infinite repair it is unknown, and the marginals come first.
+    return jnp.where(upper.value == jnp.inf, 0, upper.value - diagnosis.repair - lower.value)
+
+
 def c_transform(geometry: Geometry, h: Columns, epsilon: Scalar | None) -> Rows:
     """-epsilon log sum_j exp((h_j - C_ij) / epsilon), which is the minimum for an epsilon of 0 or None."""
     if epsilon is None:
@@ -153,7 +159,7 @@ class Saddle(eqx.Module):
 
     @abc.abstractmethod
     def certify(self, levels: Envelope, point: Point, theta: Array) -> tuple[Bounds, Diagnosis, Scalar]:
-        """The bounds from a plan and a dual vector, and the part of their gap that more cooling removes."""
+        """The bounds from a plan and a dual vector, and their `cooling_gap`."""
 
     @abc.abstractmethod
     def largest(self) -> Scalar:
@@ -187,6 +193,10 @@ class Saddle(eqx.Module):
         error = self.error(bounds)
         finished = (error <= self.tol) | (bounds.gap <= 3 * bounds.upper.padding)
         return (finished & (self.tol > 0)) | self.infeasible(bounds) | jnp.isnan(bounds.gap)
+
+    def hottest(self) -> Scalar:
+        """The temperature at which to start."""
+        return jnp.maximum(self.spread / 16, self.epsilon)
 
     def coldest(self, anchor: Array) -> Scalar:
         """The temperature at which to stop: epsilon, or the one at which round-off takes over."""
@@ -226,8 +236,7 @@ class Coupling(Saddle):
             self.geometry, kernel, point, self.a, self.b, self.epsilon, self.cancellation
         )
         lower = self._lower_bound(theta)
-        # With an infinite repair the bias is unknown, and the marginals come first.
-        bias = jnp.where(upper.value == jnp.inf, 0, upper.value - diagnosis.repair - lower.value)
+        bias = cooling_gap(upper, lower, diagnosis)
         upper, lower = (x._replace(value=x.value + self.constant) for x in (upper, lower))  # type: ignore[assignment]
         return Bounds(upper, lower), diagnosis, bias
 

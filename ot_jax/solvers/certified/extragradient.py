@@ -124,7 +124,7 @@ class Steps(Solver[State]):
         if self.constants is not None:
             return Start(zero, jnp.zeros_like(self.problem.spread), zero)
         logits = jnp.log(jnp.where(b > 0, b, 1))
-        beta = 1 / jnp.maximum(self.problem.spread / 16, self.problem.epsilon)
+        beta = 1 / self.problem.hottest()
         return Start(logits, beta, self.problem.epsilon * logits)
 
     def init(self, start: Start, bounds: Bounds | None, done: Array) -> State:

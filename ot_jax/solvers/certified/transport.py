@@ -12,7 +12,7 @@ from jaxtyping import Array, Scalar
 
 from ot_jax._arrays import finite_or_zero, is_zero, log_weights, motion, select
 from ot_jax._batching import chunked_under_vmap
-from ot_jax._faults import Faults, any_fault, non_negative_fault
+from ot_jax._faults import Faults, any_fault, non_negative_fault, poisoned
 from ot_jax.geometry import Geometry
 from ot_jax.iteration.implicit import Implicit, envelope, implicit
 from ot_jax.iteration.loop import Loop, Run
@@ -202,8 +202,7 @@ def _transport(
     bounds, error = run.state
     infeasible = bounds.lower.value == jnp.inf
     invalid |= jnp.isnan(bounds.lower.value) | (jnp.isnan(bounds.upper.value) & ~infeasible)
-    poison = jnp.where(invalid, jnp.nan, 1)
-    certified, z = (x * poison for x in _potentials(held, bounds))
+    certified, z = poisoned(_potentials(held, bounds), invalid)
 
     point = bounds.upper.point
     temperature = 1 / point.beta
@@ -222,8 +221,8 @@ def _transport(
     # An empty row must be feasible against the empty columns too.
     f = jnp.where((held.a > 0) | (held.epsilon > 0), f, finite_or_zero(held.geometry._min(g)))
     f, g = problem.potentials(jnp.concatenate([f, g]) + motion(z))
-    mass, (rows, columns) = held.a.sum() * poison, geometry.weight_shapes
-    point = point._replace(offset=point.offset * poison)
+    mass, (rows, columns) = poisoned(held.a.sum(), invalid), geometry.weight_shapes
+    point = point._replace(offset=poisoned(point.offset, invalid))
     solution = TransportSolution(
         **vars(
             ending(run, options.loop, jnp.where(infeasible, jnp.inf, error), inputs.tol, invalid, infeasible)
@@ -234,7 +233,13 @@ def _transport(
         f=f.reshape(rows),
         g=g.reshape(columns),
         plan=RoundedPlan(
-            geometry, a * poison, b, *problem.potentials(z), equation.epsilon, point, bounds.upper.repaired
+            geometry,
+            poisoned(a, invalid),
+            b,
+            *problem.potentials(z),
+            equation.epsilon,
+            point,
+            bounds.upper.repaired,
         ),
     )
     return solution, faults | cost_fault(solution.status)

@@ -13,11 +13,11 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Scalar
 
 from ot_jax._arrays import as_array, as_scalar, check_count, check_key, motion, replace
 from ot_jax._batching import over_batch
-from ot_jax._faults import Faults, any_fault, fault, positive_fault, scalar_faults
+from ot_jax._faults import Faults, any_fault, fault, poisoned, positive_fault, scalar_faults
 from ot_jax.geometry.point_cloud import as_points
 from ot_jax.iteration.implicit import Implicit, implicit
 from ot_jax.iteration.loop import Loop
-from ot_jax.iteration.status import Solution, ending, poisoned, report
+from ot_jax.iteration.status import Solution, ending, report
 from ot_jax.iteration.undefined import undefined
 from ot_jax.solvers.clouds import Clouds
 from ot_jax.solvers.free.domains import Domain

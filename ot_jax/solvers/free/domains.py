@@ -5,12 +5,11 @@ import abc
 import equinox as eqx
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from ot_jax._arrays import as_array, as_scalar, tiny
 from ot_jax._faults import Faults, fault, finite_fault, positive_fault
-
-Points = Float[Array, "count d"]
+from ot_jax.geometry.costs import Points
 
 
 class Domain(eqx.Module):

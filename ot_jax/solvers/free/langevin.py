@@ -12,7 +12,8 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from ot_jax._arrays import check_count, check_flag, dot
-from ot_jax.solvers.free.domains import Domain, Points
+from ot_jax.geometry.costs import Points
+from ot_jax.solvers.free.domains import Domain
 from ot_jax.solvers.free.stack import Stack, potential_and_mean
 
 UNADJUSTED_STEP = (

@@ -189,9 +189,6 @@ class OnSamples(Equation):
         g = density.g + jnp.where(nu > 0, lax.stop_gradient(jnp.minimum(1, density.tau / epsilon)), 1) * step
         return (g - (lax.stop_gradient(nu) * g).sum(1, keepdims=True)).ravel(), jnp.zeros_like(epsilon)
 
-    def frozen(self, z: Vector) -> Callable[[Vector], Vector]:
-        return lambda offset: self.update(z + offset)[0]
-
     def precision(self) -> float:
         return 1e-3  # far below the sampling error
 

@@ -5,9 +5,7 @@ transport between those marginals. That plan's objective exceeds the dual by <gr
 the Frank-Wolfe gap is a true primal-dual gap.
 """
 
-import abc
-import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,16 +13,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
-from ot_jax._arrays import check_count, check_flag, dot, log_weights, round_off, select, tiny
+from ot_jax._arrays import check_count, check_flag, dot, round_off, select, tiny
 from ot_jax._batching import batch_max
+from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.loop import Signal, Solver
-from ot_jax.iteration.roots import find_root
+from ot_jax.solvers.clouds import Parts
+from ot_jax.solvers.line.dual import Sorted, padding
 from ot_jax.solvers.line.staircase import Staircase, staircase
 
 STEPS = ("line_search", "fixed", "pairwise")
 PERIOD, TRIALS = 16, 4  # of so many steps, the last few try Newton steps
-Vector = Float[Array, " size"]
-Parts = tuple[Array, ...]
 
 
 class FrankWolfe(eqx.Module):
@@ -34,8 +32,9 @@ class FrankWolfe(eqx.Module):
         step: `"line_search"`, `"fixed"` for the step 2 / (2 + t), or `"pairwise"`, which moves weight from
             the worst stored vertex to the new one.
         atoms: How many vertices the pairwise steps store. When the store is full, its lightest two merge.
-        refine: Whether the line search of `transport_1d` also tries Newton steps on the plan's blocks. They
-            finish in a few steps where a small rho would take many thousands.
+        refine: Whether the line search takes conjugate directions. `transport_1d` then also tries Newton
+            steps on the plan's blocks, and starts from a solution for binned points. False gives
+            the paper's method.
     """
 
     step: str = eqx.field(static=True)
@@ -48,81 +47,38 @@ class FrankWolfe(eqx.Module):
         self.step, self.atoms = step, check_count("atoms", atoms, 2)
         self.refine = check_flag("refine", refine)
 
-
-class Sorted(eqx.Module):
-    """Measures on the line, each in ascending order. z joins their potentials."""
-
-    points: Parts
-    masses: Parts
-    p: float = eqx.field(static=True)
-
-    @abc.abstractmethod
-    def costs(self, path: Staircase) -> Array:
-        """The cost of each cell."""
-
-    @abc.abstractmethod
-    def log_ratios(self, z: Vector) -> Parts:
-        """The logarithms of the marginals over the masses, after the best translation."""
-
-    @abc.abstractmethod
-    def dual(self, z: Vector) -> Scalar:
-        """The dual objective after the best translation."""
-
-    @abc.abstractmethod
-    def price(self) -> Scalar:
-        """The least rho."""
-
-    def vertex(self, path: Staircase, costs: Array) -> Vector:
-        return jnp.concatenate(path.potentials(costs))
-
-    def longest_step(self, z: Vector, direction: Vector) -> Scalar | float:
-        """A step within which the dual stays finite."""
-        return 1.0
-
-    def split(self, z: Vector) -> Parts:
-        return tuple(jnp.split(z, list(itertools.accumulate(map(len, self.masses[:-1])))))
-
-    def tilts(self, z: Vector) -> Parts:
-        """`log_ratios`, up to a constant for each measure."""
-        return self.log_ratios(z)
-
-    def marginals(self, z: Vector) -> tuple[Parts, Scalar]:
-        """The dual's gradient, as measures of mass 1 and their true mass."""
-        logs = [log_weights(w) for w in self.masses]
-        mass = jnp.exp(jax.nn.logsumexp(logs[0] + self.log_ratios(z)[0]))
-        return tuple(jax.nn.softmax(w + x) for w, x in zip(logs, self.tilts(z), strict=True)), mass
-
-    def refined(self, z: Vector, path: Staircase) -> Vector | None:
-        """A feasible guess at the optimum, if there is a way to make one."""
-        return None
-
-
-def padding(gradient: Vector, z: Vector) -> Scalar:
-    """The round-off of <gradient, z>."""
-    return 4 * round_off(z) * (gradient * jnp.abs(z)).sum()
+    @property
+    def _refined(self) -> bool:
+        return self.refine and self.step == "line_search"
 
 
 def relative_gap(lower: Scalar, upper: Scalar, noise: Scalar, zero: Scalar) -> Scalar:
     """The gap that can be vouched for, or 0 if the value is zero to round-off."""
     return jnp.where(
-        upper <= 2 * noise + zero,
+        upper <= zero,
         0,
         (jnp.maximum(upper - lower, 0) + noise) / jnp.maximum(upper, tiny(upper)),
     )
 
 
-class Best(NamedTuple):
+class Bound(NamedTuple):
     value: Scalar
+    noise: Scalar
+    witness: Any  # potentials or a plan
+
+
+class Iterate(NamedTuple):
     z: Vector
+    trial: Vector  # where to evaluate next: z, or a refinement of it
+    target: Vector  # of the latest line search
+    atoms: Float[Array, "atoms size"]  # z = shares @ atoms
+    shares: Float[Array, " atoms"]
 
 
 class State(NamedTuple):
-    z: Vector
-    trial: Vector  # where to evaluate next: z, or a refinement of it
-    atoms: Float[Array, "atoms size"]  # z = shares @ atoms
-    shares: Float[Array, " atoms"]
-    lower: Best
-    upper: Best  # the z whose marginals gave the best plan
+    iterate: Iterate
+    lower: Bound
+    upper: Bound
     zero: Scalar  # the value that round-off in the marginals alone can cost
     error: Scalar
     done: Array
@@ -135,75 +91,73 @@ class Steps(Solver[State]):
 
     def init(self, z: Vector, skip: Array) -> State:
         count, far = self.method.atoms * (self.method.step == "pairwise"), jnp.full_like(self.tol, jnp.inf)
-        shares = (jnp.arange(count) == 0).astype(z.dtype)
-        return State(z, z, shares[:, None] * z, shares, Best(-far, z), Best(far, z), 0 * self.tol, far, skip)
+        shares, zero = (jnp.arange(count) == 0).astype(z.dtype), jnp.zeros_like(far)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(staircase, self.problem.masses))
+        bounds = Bound(-far, zero, z), Bound(far, zero, blank)
+        return State(Iterate(z, z, z, shares[:, None] * z, shares), *bounds, zero, far, skip)
 
     def signal(self, state: State) -> Signal:
         return Signal(state.error, state.done, bounds=(state.lower.value, state.upper.value))
 
     def step(self, state: State, workspace: None, count: Array) -> State:
-        problem, z = self.problem, state.trial
-        (marginals, mass), dual = problem.marginals(z), problem.dual(z)
-        gradient, path = jnp.concatenate(marginals), staircase(marginals, precise=False)
-        costs = problem.costs(path)
-        vertex = problem.vertex(path, costs)
+        problem, z = self.problem, state.iterate.trial
+        marginals, mass, dual = problem.marginals(z), problem.mass(z), problem.dual(z)
+        gradient, path = jnp.concatenate(marginals), staircase(marginals)
+        costs, noise = problem.costs(path), mass * padding(gradient, z)
         primal = dual + mass * ((path.masses * costs).sum() - (gradient * z).sum())
-        noise = mass * padding(gradient, z)
-        lower = select(dual > state.lower.value, Best(dual, z), state.lower)
         # Far from the optimum the two terms of the primal cancel, and must not pass for a small one.
         primal += round_off(z) * jnp.abs(dual - primal) * 4
-        upper = select(primal < state.upper.value, Best(primal, z), state.upper)
-        noise = jnp.where(dual >= lower.value - noise, noise, 0) * (dual >= 0)
-        held = jnp.minimum(mass, jnp.concatenate(problem.masses).sum())  # a wild iterate has any mass
-        zero = 2 * held * jnp.minimum(padding(gradient, vertex), 4 * round_off(z) * problem.price())
-        error = relative_gap(lower.value, upper.value, noise, zero)
-        # The margin is for the round-off of the final check.
-        done = (self.tol > 0) & ((error <= 0.9 * self.tol) | (upper.value - lower.value <= noise / 4))
-        state = state._replace(lower=lower, upper=upper, zero=zero, error=error, done=done)
+        seen = Bound(primal, noise, path._replace(masses=mass * path.masses))
+        upper = select(primal + noise / 2 < state.upper.value + state.upper.noise / 2, seen, state.upper)
+        lower = select(
+            dual - noise / 2 > state.lower.value - state.lower.noise / 2, Bound(dual, noise, z), state.lower
+        )
+        noise = (lower.noise + upper.noise) / 2
+        sane = lower.value >= -lower.noise - state.zero  # the potentials 0 give no less
+        error = relative_gap(lower.value, upper.value, noise, jnp.where(sane, state.zero + 2 * noise, 0))
+        done = (self.tol > 0) & ((error <= self.tol) | (sane & (upper.value - lower.value <= noise / 4)))
+
+        def move() -> tuple[Iterate, Scalar]:
+            vertex = problem.vertex(path, costs)
+            held = jnp.minimum(mass, jnp.concatenate(problem.masses).sum())  # a wild iterate has any mass
+            zero = 2 * held * jnp.minimum(padding(gradient, vertex), 4 * round_off(z) * problem.price())
+            moved = self._move(state.iterate, marginals, path, vertex, count)
+            cold = jax.tree.map(jnp.zeros_like, moved)._replace(shares=state.iterate.shares)
+            return select(sane | (count > 0), moved, cold), zero  # a bad start is dropped
+
+        iterate, zero = lax.cond(batch_max(~done), move, lambda: (state.iterate, state.zero))
+        return State(iterate, lower, upper, zero, error, done)
+
+    def _move(
+        self, iterate: Iterate, marginals: Parts, path: Staircase, vertex: Vector, count: Array
+    ) -> Iterate:
+        problem, z, phase = self.problem, iterate.z, batch_max(count) % PERIOD
+
+        def towards(target: Vector) -> Iterate:
+            if self.method.step == "fixed":
+                length = jnp.minimum(2 / (2 + count.astype(z.dtype)), problem.longest_step(z, target - z))
+            else:
+                length = problem.search(z, target - z)
+            moved = z + length * (target - z)
+            return iterate._replace(z=moved, trial=moved, target=target)
+
+        def conjugate() -> Vector:
+            return problem.conjugate(z, marginals, iterate.target, vertex)
+
         if self.method.step == "pairwise":
-            return self._pairwise(state, gradient, vertex)
-        if (
-            self.method.step == "fixed"
-            or not self.method.refine
-            or jax.eval_shape(problem.refined, z, path) is None
-        ):
-            return self._towards(state, vertex, count)
-        phase = batch_max(count) % PERIOD
+            return self._pairwise(iterate, jnp.concatenate(marginals), vertex)
+        if not self.method._refined:
+            return towards(vertex)
+        if not problem.refines:
+            return towards(conjugate())
         return lax.cond(
             (phase >= PERIOD - TRIALS - 1) & (phase < PERIOD - 1),
-            lambda: state._replace(trial=problem.refined(z, path)),  # type: ignore[arg-type]
-            lambda: self._towards(state, jnp.where(phase == PERIOD - 1, z, vertex), count),
+            lambda: iterate._replace(trial=problem.refined(iterate.trial, path)),
+            lambda: towards(jnp.where(phase == PERIOD - 1, iterate.trial, conjugate())),
         )
 
-    def _towards(self, state: State, target: Vector, count: Array) -> State:
-        z, direction = state.z, target - state.z
-        longest = jnp.asarray(self.problem.longest_step(z, direction), z.dtype)
-        if self.method.step == "fixed":
-            z += jnp.minimum(2 / (2 + count.astype(z.dtype)), longest) * direction
-        else:
-            z += self._search(z, direction, longest) * direction
-        return state._replace(z=z, trial=z)
-
-    def _search(self, z: Vector, direction: Vector, longest: Scalar) -> Scalar:
-        def descent(length: Scalar, _: None) -> Scalar:
-            marginals = self.problem.marginals(z + length * direction)[0]
-            return -jnp.stack(list(map(dot, marginals, self.problem.split(direction)))).sum()
-
-        zero = jnp.zeros_like(longest)
-        # The bracket passes the longest step, so that the search can end on it.
-        length = find_root(
-            lambda t, _: descent(jnp.minimum(t, longest), _),
-            None,
-            zero,
-            zero,
-            1.2 * longest,
-            atol=0.0,
-            rtol=0.05,
-        )
-        return jnp.minimum(length, longest)
-
-    def _pairwise(self, state: State, gradient: Vector, vertex: Vector) -> State:
-        atoms, shares = state.atoms, state.shares
+    def _pairwise(self, iterate: Iterate, gradient: Vector, vertex: Vector) -> Iterate:
+        atoms, shares = iterate.atoms, iterate.shares
         free, host = jnp.argsort(shares)[:2]
         joint = shares[free] + shares[host]
         merged = atoms[host] + shares[free] / jnp.maximum(joint, tiny(joint)) * (atoms[free] - atoms[host])
@@ -213,9 +167,7 @@ class Steps(Solver[State]):
         )
         worst = jnp.where(shares > 0, dot(atoms, gradient), jnp.inf).argmin()
         direction = vertex - atoms[worst]
-        length = self._search(
-            state.z, direction, jnp.minimum(shares[worst], self.problem.longest_step(state.z, direction))
-        )
+        length = self.problem.search(iterate.z, direction, shares[worst])
         shares = shares.at[worst].add(-length).at[free].set(length)
         z = dot(shares, atoms) / shares.sum()
-        return state._replace(z=z, trial=z, atoms=atoms, shares=shares)
+        return iterate._replace(z=z, trial=z, atoms=atoms, shares=shares)

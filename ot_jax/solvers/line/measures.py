@@ -8,11 +8,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Scalar
 
-from ot_jax._arrays import as_array
+from ot_jax._arrays import as_array, motion, on_cpu
 from ot_jax._batching import chunked_under_vmap
+from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.loop import Loop, Run
-from ot_jax.solvers.line.frank_wolfe import FrankWolfe, Parts, Sorted, Steps, Vector, padding, relative_gap
+from ot_jax.solvers.clouds import Parts
+from ot_jax.solvers.line import serial
+from ot_jax.solvers.line.dual import Sorted, padding
+from ot_jax.solvers.line.frank_wolfe import FrankWolfe, Steps
 from ot_jax.solvers.line.staircase import Staircase, staircase
+
+RADIX_FROM = 512  # points
 
 
 class Options(eqx.Module):
@@ -37,7 +43,10 @@ def as_line(name: str, points: Any) -> Array:
 
 def ascending(points: Parts) -> Parts:
     """The order of each measure's points."""
-    return tuple(jnp.argsort(lax.stop_gradient(x)) for x in points)
+    return tuple(
+        serial.argsort(x) if on_cpu() and len(x) >= RADIX_FROM else jnp.argsort(x)
+        for x in lax.stop_gradient(points)
+    )
 
 
 def ordered(values: Parts, orders: Parts) -> Parts:
@@ -68,7 +77,7 @@ def solve_balanced(problem: Sorted, loop: Loop) -> Certified:
     z = problem.vertex(path, costs)
     # On a fixed path the value is linear in the weights, with the potentials for slopes.
     held, held_z = lax.stop_gradient((weights, z))
-    value = (path.masses * costs).sum() + ((weights - held) * z).sum()
+    value = (path.masses * costs).sum() + (motion(weights) * z).sum()
     upper = lax.stop_gradient(value)
     gap = jnp.maximum(upper - (held * held_z).sum(), 0)
     error = jnp.where(gap <= 4 * padding(held, held_z), 0, gap / upper)
@@ -85,17 +94,9 @@ def solve_balanced(problem: Sorted, loop: Loop) -> Certified:
 def _iterate(options: Options, problem: Sorted, start: Vector, tol: Scalar, invalid: Array) -> Certified:
     steps = Steps(problem, tol, options.method)
     run = options.loop.run(steps, steps.init(start, invalid))
-    z, source = run.state.lower.z, run.state.upper.z
-    marginals, mass = problem.marginals(source)
-    path, gradient = staircase(marginals), jnp.concatenate(marginals)
-    # The penalties of these marginals are the dual less <gradient, z>.
-    upper = problem.dual(source) + mass * (
-        (path.masses * problem.costs(path)).sum() - (gradient * source).sum()
-    )
-    noise, lower = mass * padding(gradient, z), problem.dual(z)
-    upper = jnp.maximum(upper, lower)
-    path, error = path._replace(masses=mass * path.masses), relative_gap(lower, upper, noise, run.state.zero)
-    return Certified(path, z, lower - noise / 2, upper + noise / 2, error, run._replace(state=None))
+    lower, upper = run.state.lower, run.state.upper
+    bounds = lower.value - lower.noise / 2, jnp.maximum(upper.value, lower.value) + upper.noise / 2
+    return Certified(upper.witness, lower.witness, *bounds, run.state.error, run._replace(state=None))
 
 
 def solve_unbalanced(

@@ -2,26 +2,29 @@
 
 At the optimum each cell of the path has no mass or no slack. The empty ones are corners, and they cut the
 path into blocks. Within a block the potentials are tight, and translated so that its two marginals have
-one mass. Given the cuts this fixes the solution, which gives both a Newton step and the derivative.
+one mass. Given the cuts this fixes the solution, which gives a Newton step.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Scalar
 
-from ot_jax._arrays import motion, tiny
+from ot_jax._arrays import tiny
 from ot_jax.geometry.costs import absolute_power
-from ot_jax.iteration.roots import moving_root
-from ot_jax.solvers.line.frank_wolfe import Parts, Sorted, Vector
-from ot_jax.solvers.line.staircase import Staircase
+from ot_jax.iteration.equation import Vector
+from ot_jax.solvers.clouds import Parts
+from ot_jax.solvers.line.dual import Sorted
+from ot_jax.solvers.line.staircase import Staircase, peak_index
 from ot_jax.solvers.penalty import Pair, Penalty, bounded_exp
 
 
 class Two(Sorted):
     penalty: Penalty
+
+    refines: ClassVar[bool] = True
 
     @property
     def weights(self) -> Pair:
@@ -44,10 +47,17 @@ class Two(Sorted):
         return self.penalty.rho.min()
 
     def tilts(self, z: Vector) -> Parts:
-        return self.log_ratios(z) if self.penalty.berg else self.penalty.log_ratios(self.sides(z), 0 * z[0])
+        return (
+            self.log_ratios(z)
+            if self.penalty.berg
+            else self.penalty.log_ratios(self.sides(z), jnp.zeros_like(z[0]))
+        )
+
+    def translated(self, z: Vector) -> Pair:
+        return self.penalty.translated(self.sides(z), self.translation(z))
 
     def dual(self, z: Vector) -> Scalar:
-        return self.penalty.payoff(self.penalty.translated(self.sides(z), self.translation(z)), self.weights)
+        return self.penalty.payoff(self.translated(z), self.weights)
 
     def longest_step(self, z: Vector, direction: Vector) -> Scalar | float:
         if not self.penalty.berg:
@@ -61,10 +71,13 @@ class Two(Sorted):
 
     def refined(self, z: Vector, path: Staircase) -> Vector:
         """The optimum for the cuts that z suggests, made feasible."""
-        costs, (cut, slack, owners) = self.costs(path), self._blocks(z, path)
+        costs, (cut, slack, owners) = (
+            self.costs(path),
+            self._blocks(z, path),
+        )
         sides = path.potentials(costs - jnp.where(cut, slack, 0))
         start = jnp.concatenate(sides)
-        sides = self.sides(start + (z - start)[path.indices[0][path.masses.argmax()]] * self._signs())
+        sides = self.sides(start + (z - start)[path.indices[0][peak_index(path.masses)]] * self._signs())
 
         def newton(nu: Array, _: None) -> tuple[Array, None]:
             value, slope = jax.jvp(lambda nu: _excess(nu, (self, sides, owners)), (nu,), (jnp.ones_like(nu),))
@@ -72,40 +85,25 @@ class Two(Sorted):
 
         nu = jnp.full(len(cut) + 1, self.translation(z))
         nu = lax.scan(newton, nu, length=3 if self.penalty.berg else 1)[0]
-        slack = costs - sum(path.gather(self._translated(sides, nu, owners)))
-        # A corner may have as much slack as leaves the opposite corner none.
-        opposite = path._replace(
-            indices=tuple(jnp.pad(i[:-2] + i[2:] - i[1:-1], 1)[: len(i)] for i in path.indices)
+        slack = costs - sum(path.gather(self._by_blocks(sides, nu, owners)))
+        trial = jnp.concatenate(
+            path.potentials(costs - jnp.where(cut, jnp.clip(slack, 0, self.room(path)), 0))
         )
-        room = self.costs(opposite) + costs - jnp.roll(costs, 1) - jnp.roll(costs, -1)
-        trial = jnp.concatenate(path.potentials(costs - jnp.where(cut, jnp.clip(slack, 0, room), 0)))
-        trial += (z - trial)[path.indices[0][path.masses.argmax()]] * self._signs()
+        trial += (z - trial)[path.indices[0][peak_index(path.masses)]] * self._signs()
         return z + self.longest_step(z, trial - z) * (trial - z)
-
-    def attached(self, z: Vector, path: Staircase) -> tuple[Pair, Array]:
-        """The translated potentials and the plan's masses, with the derivatives of the optimum."""
-        held = lax.stop_gradient(self)
-        owners = held._blocks(z, path._replace(masses=path.masses / path.masses.sum()))[2]
-        sides = [
-            f + motion(tight)
-            for f, tight in zip(self.split(z), path.potentials(self.costs(path)), strict=True)
-        ]
-        nu = moving_root(_excess, (self, sides, owners), jnp.full(len(path.masses) + 1, held.translation(z)))
-        return self._translated(sides, nu, owners), path.moved(self._marginals(sides, nu, owners))
 
     def _signs(self) -> Vector:
         return jnp.concatenate([jnp.ones_like(self.masses[0]), -jnp.ones_like(self.masses[1])])
 
     def _blocks(self, z: Vector, path: Staircase) -> tuple[Array, Array, list[Array]]:
         """Which cells are cuts, every cell's slack, and each point's block."""
-        slack, rows = self.costs(path) - sum(path.gather(self.split(z))), path.indices[0]
-        corner = jnp.pad(jnp.diff(rows, 2) != 0, 1)[: len(rows)]
-        cut = corner & (path.masses < slack * self.penalty.kappa.sum())
+        slack = self.slack(z, path)
+        cut = path.corners() & (path.masses < slack * self.penalty.kappa.sum())
         # A cut opens the next block, so a point belongs to the block of its first cell.
         blocks = jnp.cumsum(cut)
         return cut, slack, [blocks[jnp.append(0, exits + 1)] for exits in path.exits]
 
-    def _translated(self, sides: Any, nu: Array, owners: list[Array]) -> Pair:
+    def _by_blocks(self, sides: Any, nu: Array, owners: list[Array]) -> Pair:
         f, g = (self.penalty.translated((u, u), nu[owners[k]])[k] for k, u in enumerate(sides))
         return f, g
 

@@ -5,54 +5,77 @@ path of cells, and from one to the next a single measure advances by a point. Fo
 potentials that are tight on any such path are feasible everywhere, so ties may be broken either way.
 """
 
-import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ot_jax._arrays import motion, on_cpu
+from ot_jax._arrays import on_cpu
+from ot_jax._derivatives import known
 from ot_jax.geometry.costs import absolute_power
+from ot_jax.solvers.line import serial
 
 
 class Staircase(NamedTuple):
     indices: tuple[Int[Array, " cells"], ...]  # each measure's point in each cell
     exits: tuple[Array, ...]  # for each point but a measure's last, the last cell that holds it
-    ends: Int[Array, " cells"]  # where each cell ends, as an index into all the cumulative sums
     masses: Float[Array, " cells"]
 
     def gather(self, points: Sequence[Array]) -> list[Array]:
         """Each measure's coordinate in each cell."""
-        return [_take(x, index) for x, index in zip(points, self.indices, strict=True)]
+        return [take(x, index) for x, index in zip(points, self.indices, strict=True)]
 
     def widths(self, levels: Sequence[Array]) -> Array:
-        return jnp.diff(_take(jnp.concatenate(levels), self.ends), prepend=0)
+        """The masses for these cumulative sums. A cell ends at the level of the point that leaves."""
+        ends = jnp.full(len(self.indices[0]), levels[0][-1])
+        for exits, level in zip(self.exits, levels, strict=True):
+            ends = ends.at[exits].set(level[:-1], unique_indices=True)
+        return jnp.diff(ends, prepend=0)
 
     def moved(self, weights: Sequence[Array]) -> Array:
         """The masses, with their derivatives in the weights: on a fixed path they are linear."""
-        return self.masses + self.widths([jnp.cumsum(motion(w)) for w in weights])
+        return known(self.masses, (self, weights), fn=lambda x: x[0].widths(list(map(jnp.cumsum, x[1]))))
 
-    def potentials(self, costs: Float[Array, " cells"], shares: Array | float = 0.5) -> tuple[Array, ...]:
+    def corners(self) -> Array:
+        """The cells that one measure enters and another leaves."""
+        return jnp.stack([jnp.pad(jnp.diff(i, 2) != 0, 1)[: len(i)] for i in self.indices]).any(0)
+
+    def potentials(self, costs: Float[Array, " cells"], shares: Array | None = None) -> tuple[Array, ...]:
         """Potentials that add up to the cost in every cell. They split the heaviest cell's by `shares`."""
-        jumps, heaviest, width = jnp.diff(costs), self.masses.argmax(), max(map(len, self.exits))
-        own = jnp.stack([jnp.pad(_take(jumps, exits), (0, width - len(exits))) for exits in self.exits])
+        cell = peak_index(self.masses)
         # Summed outwards, so that far points of no mass do not cost the others their digits.
-        before = jnp.arange(width) < jnp.stack([index[heaviest] for index in self.indices])[:, None]
-        left, right = jnp.cumsum(
-            jnp.stack([jnp.where(before, own, 0)[:, ::-1], jnp.where(before, 0, own)]), axis=2
+        return tuple(
+            costs[cell] * (0.5 if shares is None else shares[k])
+            + integrate(take(costs, exits + 1) - take(costs, exits), index[cell])
+            for k, (index, exits) in enumerate(zip(self.indices, self.exits, strict=True))
         )
-        rows = (
-            costs[heaviest] * shares
-            + jnp.pad(right, ((0, 0), (1, 0)))
-            - jnp.pad(left[:, ::-1], ((0, 0), (0, 1)))
-        )
-        return tuple(row[: len(exits) + 1] for row, exits in zip(rows, self.exits, strict=True))
 
 
-def _take(x: Array, index: Array) -> Array:
+def peak_index(x: Array) -> Array:
+    """Where a largest entry is. Two plain reductions are faster than an argmax."""
+    x = lax.stop_gradient(x)
+    return jnp.where(x == x.max(), jnp.arange(len(x), dtype=jnp.int32), 0).max()
+
+
+def integrate(jumps: Array, origin: Array) -> Array:
+    """The sequence with these differences that is 0 at `origin`, summed outwards from there."""
+
+    def parallel(arguments: tuple[Array, Array]) -> Array:
+        jumps, before = arguments[0], jnp.arange(len(arguments[0])) < arguments[1]
+        left, right = (
+            lax.cumsum(jnp.where(before, jumps, 0), reverse=True),
+            jnp.cumsum(jnp.where(before, 0, jumps)),
+        )
+        return jnp.pad(right, (1, 0)) - jnp.pad(left, (0, 1))
+
+    if not on_cpu():
+        return parallel((jumps, origin))
+    return known(serial.integrate(lax.stop_gradient(jumps), origin), (jumps, origin), fn=parallel)
+
+
+def take(x: Array, index: Array) -> Array:
     return (
         x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
         if len(x)
@@ -60,11 +83,9 @@ def _take(x: Array, index: Array) -> Array:
     )
 
 
-def _levels(weights: Array, precise: bool) -> Array:
+def _levels(weights: Array) -> Array:
     """The cumulative sums. A second row holds their round-off, so that small weights survive it."""
     rough = jnp.cumsum(weights)
-    if not precise:
-        return rough[None]
     lost = jnp.cumsum(weights - jnp.diff(rough, prepend=0))
     high = lax.optimization_barrier(rough + lost)
     return jnp.stack([high, lost - (high - rough)])
@@ -78,7 +99,7 @@ def _merge_two(first: Array, second: Array) -> list[Array]:
 
     def halve(k: Array, below: Array) -> Array:
         trial = jnp.minimum(below + (1 << (m.bit_length() - 1 - k)), m)
-        gap = sum(_take(row, trial - 1) - own for row, own in zip(second, first, strict=True))
+        gap = sum(take(row, trial - 1) - own for row, own in zip(second, first, strict=True))
         return jnp.where(gap < 0, trial, below)
 
     # A parallel cumulative sum is not monotone to the last bit.
@@ -99,58 +120,21 @@ def _merge(levels: list[Array]) -> list[Array]:
     ]
 
 
-def _two_sum(x: Array, y: Array) -> tuple[Array, Array]:
-    """x + y, and exactly what its rounding lost."""
-    total = x + y
-    part = total - x
-    return total, (x - (total - part)) + (y - part)
-
-
-def _walk(a: Array, b: Array) -> Staircase:
-    """Algorithm 1 as the loop that it is. A CPU compiles that to one kernel, several times faster."""
-    n, m = len(a), len(b)
-
-    def advance(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
-        i, j, ahead, lost = state  # by how much a's cumulative sum leads b's, and the round-off of that
-        lead = ahead + lost
-        row = (j == m - 1) | ((lead <= 0) & (i < n - 1))
-        step = jnp.where(row, a[jnp.minimum(i + 1, n - 1)], -b[jnp.minimum(j + 1, m - 1)])
-        ahead, error = _two_sum(ahead, step)
-        return (i + row, j + ~row, ahead, lost + error), (i, lead)
-
-    zero, cells = jnp.int32(0), jnp.arange(n + m - 1, dtype=jnp.int32)
-    i, lead = lax.scan(advance, (zero, zero, *_two_sum(a[0], -b[0])), length=n + m - 1)[1]
-    j = cells - i
-    here, there = _take(a, i), _take(b, j)
-    masses = jnp.maximum(jnp.minimum(here - jnp.maximum(lead, 0), there + jnp.minimum(lead, 0)), 0)
-    exits = tuple(
-        jnp.zeros(size, jnp.int32).at[k].max(cells, indices_are_sorted=True)[:-1]
-        for k, size in ((i, n), (j, m))
-    )
-    return Staircase((i, j), exits, jnp.where(jnp.diff(i, append=n) > 0, i, n + j), masses)
-
-
-def staircase(weights: Sequence[Array], precise: bool = True) -> Staircase:
+def staircase(weights: Sequence[Array]) -> Staircase:
     """The plan between measures of one mass. It has no derivative."""
+    weights = lax.stop_gradient(weights)
+    cells = 1 + sum(len(w) - 1 for w in weights)
     if len(weights) == 2 and on_cpu():
-        return _walk(*lax.stop_gradient(weights))
-    levels = [_levels(lax.stop_gradient(w), precise) for w in weights]
+        rows, masses, *last = serial.walk(*weights)
+        return Staircase(
+            (rows, jnp.arange(cells, dtype=jnp.int32) - rows), tuple(k[:-1] for k in last), masses
+        )
+    levels = list(map(_levels, weights))
     exits = _merge([each[:, :-1] for each in levels])
-    cells = 1 + sum(map(len, exits))
     indices = [jnp.cumsum(jnp.zeros(cells, jnp.int32).at[e + 1].set(1, unique_indices=True)) for e in exits]
-    # Where each cell ends: at the level of the point that leaves, and at the total for the last.
-    source, starts = (
-        jnp.full(cells, len(weights[0]) - 1, jnp.int32),
-        itertools.accumulate(map(len, weights), initial=0),
-    )
-    for e, start in zip(exits, starts, strict=False):
-        source = source.at[e].set(np.int32(start) + jnp.arange(len(e), dtype=jnp.int32), unique_indices=True)
-
-    path = Staircase(tuple(indices), tuple(exits), source, levels[0])
+    path = Staircase(tuple(indices), tuple(exits), levels[0])
     masses = jnp.maximum(sum(path.widths(row) for row in zip(*levels, strict=True)), 0)
-    if precise:
-        masses = jnp.where(jnp.stack(path.gather(weights)).min(0) > 0, masses, 0)
-    return path._replace(masses=masses)
+    return path._replace(masses=jnp.where(jnp.stack(path.gather(weights)).min(0) > 0, masses, 0))
 
 
 def c_transform(x: Array, y: Array, g: Array, p: float) -> Array:

@@ -10,14 +10,18 @@ from jaxtyping import Array, Scalar
 
 from ot_jax._arrays import replace
 from ot_jax._batching import batch_max
-from ot_jax._faults import Faults, any_fault, non_negative_fault
+from ot_jax._faults import Faults, any_fault, non_negative_fault, poisoned
 from ot_jax.geometry import PointCloud
 from ot_jax.geometry.costs import check_exponent
+from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.implicit import stationary
 from ot_jax.iteration.loop import Loop
-from ot_jax.iteration.status import ending, poisoned, report
+from ot_jax.iteration.status import ending, report
 from ot_jax.solvers.certified.transport import TransportSolution
-from ot_jax.solvers.line.frank_wolfe import FrankWolfe, Vector
+from ot_jax.solvers.clouds import Parts
+from ot_jax.solvers.line.coarse import COARSE_FROM, coarse_start
+from ot_jax.solvers.line.corners import attached
+from ot_jax.solvers.line.frank_wolfe import FrankWolfe
 from ot_jax.solvers.line.measures import (
     Certified,
     Options,
@@ -91,50 +95,64 @@ def _objective(problem: Two, optimum: tuple[Staircase, Pair]) -> Scalar:
     return (path.masses * problem.costs(path)).sum() + problem.penalty.payoff(potentials, problem.weights)
 
 
-def _start(problem: Two, g: Array | None) -> Vector:
-    """Zero, or an earlier potential's c-transforms, which are feasible for any new points."""
+def _start(problem: Two, g: Array | None, tol: Scalar, method: FrankWolfe) -> Vector:
+    """The better of a cold start and an earlier potential's c-transforms, which are always feasible."""
     zero, (x, y), b = jnp.zeros_like(jnp.concatenate(problem.masses)), problem.points, problem.masses[1]
+    cold = coarse_start(problem, tol) if method._refined and len(zero) >= COARSE_FROM else zero
+    cold *= problem.longest_step(zero, cold)
     if g is None:
-        return zero
+        return cold
     f = c_transform(x, y, jnp.where(b > 0, g - problem.penalty.centre(1, g, b), -jnp.inf), problem.p)
     z = jnp.concatenate([f, c_transform(y, x, f, problem.p)])
     z *= problem.longest_step(zero, z)
-    return jnp.where(problem.dual(z) > problem.dual(zero), z, zero)
+    return jnp.where(problem.dual(z) > problem.dual(cold), z, cold)
 
 
-def _unbalanced(problem: Two, g: Array | None, tol: Scalar, invalid: Array, options: Options) -> Certified:
-    """Points of no mass would break the path's blocks, so they go last, as copies of the last live one."""
-    packs = tuple(map(_live_first, problem.masses))
-    places = [
-        order[jnp.minimum(jnp.arange(len(w)), (w > 0).sum() - 1)]
-        for w, order in zip(problem.masses, packs, strict=True)
-    ]
-    packed = replace(
-        problem,
-        points=tuple(x[i] for x, i in zip(problem.points, places, strict=True)),
-        masses=ordered(problem.masses, packs),
+def _balanced(problem: Two, orders: Parts, loop: Loop) -> Certified:
+    in_order = replace(
+        problem, points=ordered(problem.points, orders), masses=ordered(problem.masses, orders)
     )
-    start = _start(*lax.stop_gradient((packed, None if g is None else g[packs[1]])))
+    found = solve_balanced(in_order, loop)
+    path = found.path._replace(indices=tuple(found.path.gather(orders)))
+    return found._replace(path=path, z=jnp.concatenate(restored(problem.split(found.z), orders)))
+
+
+def _unbalanced(
+    problem: Two, orders: Parts, g: Array | None, tol: Scalar, invalid: Array, options: Options
+) -> Certified:
+    """Points of no mass would break the path's blocks, so they go last, as copies of the last live one."""
+    gaps = batch_max(jnp.stack([(w == 0).any() for w in problem.masses]).any())
+    packs = lax.cond(gaps, lambda: tuple(map(_live_first, problem.masses, orders)), lambda: orders)
+    masses = ordered(problem.masses, packs)
+    points = (
+        jnp.where(w > 0, x, x[(w > 0).sum() - 1])
+        for x, w in zip(ordered(problem.points, packs), masses, strict=True)
+    )
+    packed = replace(problem, points=tuple(points), masses=masses)
+    start = _start(*lax.stop_gradient((packed, None if g is None else g[packs[1]], tol)), options.method)
     found = solve_unbalanced(packed, start, tol, invalid, options)
-    sides, masses = packed.attached(found.z, found.path)
-    path = found.path._replace(indices=tuple(found.path.gather(packs)), masses=masses)
-    (f, g), (x, y), (a, b) = restored(sides, packs), problem.points, problem.weights
+    sides, cells = attached(packed, found)
+    path = found.path._replace(indices=tuple(found.path.gather(packs)), masses=cells)
+    potentials = restored(sides, packs)
 
-    def completed() -> Pair:
-        second = jnp.where(b > 0, g, c_transform(y, x, jnp.where(a > 0, f, -jnp.inf), problem.p))
-        return jnp.where(a > 0, f, c_transform(x, y, second, problem.p)), second
+    def completed() -> Parts:
+        (f, g), (x, y), (a, b) = (
+            ordered(each, orders) for each in (potentials, problem.points, problem.masses)
+        )
+        g = jnp.where(b > 0, g, c_transform(y, x, jnp.where(a > 0, f, -jnp.inf), problem.p))
+        return restored((jnp.where(a > 0, f, c_transform(x, y, g, problem.p)), g), orders)
 
-    potentials = lax.cond(batch_max((a == 0).any() | (b == 0).any()), completed, lambda: (f, g))
+    potentials = lax.cond(gaps, completed, lambda: potentials)
     change = stationary(problem, (path, potentials), objective=_objective)
     return found._replace(
         path=path, z=jnp.concatenate(potentials), lower=found.lower + change, upper=found.upper + change
     )
 
 
-def _live_first(w: Array) -> Array:
-    live = w > 0
-    places = jnp.where(live, jnp.cumsum(live), live.sum() + jnp.cumsum(~live)) - 1
-    return restored((jnp.arange(len(w)),), (places,))[0]
+def _live_first(w: Array, order: Array) -> Array:
+    live = w[order] > 0
+    passed = jnp.cumsum(live)
+    return restored((order,), (jnp.where(live, passed - 1, passed[-1] + jnp.arange(len(w)) - passed),))[0]
 
 
 @jax.jit(static_argnames="p")
@@ -146,16 +164,16 @@ def solve(
     cloud: Any = given.geometry
     invalid, points = any_fault(faults), (cloud.x[:, 0], cloud.y[:, 0])
     orders = ascending(points)
-    problem = Two(ordered(points, orders), ordered((given.a, given.b), orders), p, inputs.penalty)  # type: ignore[arg-type]
+    problem = Two(points, (given.a, given.b), p, inputs.penalty)  # type: ignore[arg-type]
     if inputs.penalty is None:
-        found = solve_balanced(problem, options.loop)
-        f, g = given.gauged(*restored(problem.split(found.z), orders))
+        found = _balanced(problem, orders, options.loop)
+        f, g = given.gauged(*problem.split(found.z))
     else:
-        start = None if start is None else start.astype(given.b.dtype)[orders[1]]
-        found = _unbalanced(problem, start, inputs.tol, invalid, options)
-        f, g = restored(problem.split(found.z), orders)
+        start = None if start is None else start.astype(given.b.dtype)
+        found = _unbalanced(problem, orders, start, inputs.tol, invalid, options)
+        f, g = problem.split(found.z)
     masses, lower, upper, f, g = poisoned((found.path.masses, found.lower, found.upper, f, g), invalid)
-    rows, columns = found.path.gather(orders)
+    rows, columns = found.path.indices
     plan = SparsePlan(cloud, given.a, given.b, f, g, inputs.epsilon, rows, columns, masses)
     ended = ending(found.run, options.loop, found.error, inputs.tol, invalid)
     return TransportSolution(

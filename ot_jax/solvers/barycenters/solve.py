@@ -1,0 +1,122 @@
+"""One entropic barycenter, from its equation to differentiable results."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Scalar
+
+from ot_jax._arrays import finite_or_zero, log_weights
+from ot_jax._batching import chunked_under_vmap
+from ot_jax._derivatives import known
+from ot_jax._faults import poisoned
+from ot_jax.iteration.equation import Vector
+from ot_jax.iteration.fixed_point import Accelerated
+from ot_jax.iteration.implicit import Implicit, implicit
+from ot_jax.iteration.loop import Loop, Run
+from ot_jax.iteration.status import Solution, ending
+from ot_jax.iteration.unrolled import Adjoint, Unrolled, check_adjoint, unroll
+from ot_jax.solvers.barycenters import extragradient
+from ot_jax.solvers.barycenters.equation import Barycentric, Method, Workspace
+from ot_jax.solvers.certified.extragradient import Extragradient, Start
+
+ANDERSON_NUMBERS = 2**26  # the budget for one of Anderson's two buffers
+
+
+def choose_adjoint(method: Any, adjoint: Any) -> Adjoint:
+    if isinstance(method, Extragradient):
+        if isinstance(adjoint, Unrolled):
+            raise ValueError("`adjoint` otx.Unrolled() does not go with otx.Extragradient(). Use otx.IBP().")
+        return check_adjoint(adjoint)
+    if not isinstance(method, Method):
+        raise TypeError(
+            "`method` must be otx.Debiased(), otx.IBP(), otx.DoublyEntropic() or otx.Extragradient(), "
+            f"got {method!r}."
+        )
+    if (remedy := method._ill_posed()) is None:
+        return check_adjoint(adjoint)
+    if isinstance(adjoint, Implicit):
+        raise ValueError(
+            f"`adjoint` otx.Implicit() is not valid for this method, whose limit is sparse. "
+            f"Use {remedy}, or otx.Unrolled()."
+        )
+    return Unrolled() if adjoint is None else check_adjoint(adjoint)
+
+
+class Readout(NamedTuple):
+    """What follows from the unknowns, with the potentials in units of epsilon."""
+
+    masses: Array
+    value: Scalar
+    sums: Array
+    z: Vector
+
+
+def _read(equation: Barycentric, z: Vector, workspace: Workspace) -> tuple[Readout, Scalar]:
+    """One exact step, which measures the error of what is returned."""
+    step = equation.step(z, workspace, refine=False)
+    return Readout(jnp.exp(step.log_masses), step.value, step.sums, step.used), step.error
+
+
+def _readout(point: tuple[Barycentric, Vector]) -> Readout:
+    return _read(*point, point[0].exact())[0]
+
+
+def _iterate(
+    accelerate: bool | Extragradient,
+    loop: Loop,
+    equation: Barycentric,
+    start: Vector,
+    warm: Array,
+    invalid: Array,
+) -> tuple[Run, Readout, Scalar]:
+    problem, epsilon = equation.problem, equation.epsilon
+    if isinstance(accelerate, Extragradient):
+        psi = equation.split(start)[0]
+        run = extragradient.iterate(
+            accelerate, True, loop, problem, Start(psi, 1 / epsilon, epsilon * psi), warm, invalid
+        )
+        psi = run.state[0].upper.point.anchor / epsilon - finite_or_zero(log_weights(problem.measures))
+        z = (psi - (problem.measures * psi).sum(1, keepdims=True)).ravel()
+    else:
+        top, depth = jnp.zeros((), jnp.int32), 0
+        if accelerate:
+            ones = jnp.ones(problem.geometry.shape[0], epsilon.dtype)
+            top = Accelerated.levels(problem.first, ones, problem.typical, epsilon)
+            depth = max(2, min(6, ANDERSON_NUMBERS // start.size))
+        solver = Accelerated(equation, epsilon, problem.tol, top, depth, loop.max_steps)
+        run = loop.run(solver, solver.init(epsilon * start, start, warm=warm, skip=invalid))
+        z = run.state.result
+    return run._replace(state=None), *_read(equation, z, equation.exact(epsilon))
+
+
+def solve(
+    equation: Barycentric,
+    start: Vector | None,
+    invalid: Array,
+    accelerate: bool | Extragradient,
+    adjoint: Adjoint,
+    loop: Loop,
+) -> tuple[Readout, Solution]:
+    """The differentiable results, and how the run ended."""
+    tol, warm = (
+        lax.stop_gradient(equation.problem.tol),
+        jnp.array(False) if start is None else jnp.isfinite(start).all(),
+    )
+
+    def first(psi: Array) -> Vector:
+        cold = equation.join(psi, equation.own_start())
+        return cold if start is None else jnp.where(warm, start, cold)
+
+    if isinstance(adjoint, Unrolled):
+        run = unroll(equation, first(equation.first_potentials()), tol, invalid, loop)
+        readout, error = _read(equation, run.state, equation.exact())
+    else:
+        nbytes = equation.workspace() * tol.dtype.itemsize
+        iterate = chunked_under_vmap(functools.partial(_iterate, accelerate, loop), nbytes)
+        z = first(jnp.zeros_like(equation.problem.measures))
+        run, readout, error = iterate(*lax.stop_gradient((equation, z, warm, invalid)))
+        readout = known(readout, (equation, implicit(equation, readout.z, options=adjoint)), fn=_readout)
+    invalid |= jnp.isnan(error)
+    return poisoned(readout, invalid), ending(run, loop, error, tol, invalid)

@@ -1,0 +1,124 @@
+"""The translation-invariant dual of a problem on the line, and moves that raise it."""
+
+import abc
+import itertools
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Scalar
+
+from ot_jax._arrays import dot, log_weights, round_off
+from ot_jax.iteration.equation import Vector
+from ot_jax.iteration.roots import find_root
+from ot_jax.solvers.clouds import Parts
+from ot_jax.solvers.line.staircase import Staircase
+
+MOST_KEPT = 0.99  # of the last target, in a conjugate step
+
+
+class Sorted(eqx.Module):
+    """Measures on the line, each in ascending order. z joins their potentials."""
+
+    points: Parts
+    masses: Parts
+    p: float = eqx.field(static=True)
+
+    refines: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def costs(self, path: Staircase) -> Array:
+        """The cost of each cell."""
+
+    @abc.abstractmethod
+    def log_ratios(self, z: Vector) -> Parts:
+        """The logarithms of the marginals over the masses, after the best translation."""
+
+    @abc.abstractmethod
+    def translated(self, z: Vector) -> Parts:
+        """The potentials that the penalties see, after the best translation."""
+
+    @abc.abstractmethod
+    def dual(self, z: Vector) -> Scalar:
+        """The dual objective after the best translation."""
+
+    @abc.abstractmethod
+    def price(self) -> Scalar:
+        """The least rho."""
+
+    def vertex(self, path: Staircase, costs: Array) -> Vector:
+        return jnp.concatenate(path.potentials(costs))
+
+    def longest_step(self, z: Vector, direction: Vector) -> Scalar | float:
+        """A step within which the dual stays finite."""
+        return 1.0
+
+    def split(self, z: Vector) -> Parts:
+        return tuple(jnp.split(z, list(itertools.accumulate(map(len, self.masses[:-1])))))
+
+    def tilts(self, z: Vector) -> Parts:
+        """`log_ratios`, up to a constant for each measure."""
+        return self.log_ratios(z)
+
+    @property
+    def logs(self) -> list[Array]:
+        """The logarithms of the normalised masses."""
+        return [log_weights(w / w.sum()) for w in self.masses]
+
+    def marginals(self, z: Vector) -> Parts:
+        """The dual's gradient, as measures of mass 1."""
+        return tuple(jax.nn.softmax(x + log) for log, x in zip(self.logs, self.tilts(z), strict=True))
+
+    def mass(self, z: Vector) -> Scalar:
+        """The gradient's true mass."""
+        return self.masses[0].sum() * jnp.exp(self.logs[0] + self.log_ratios(z)[0]).sum()
+
+    def search(self, z: Vector, direction: Vector, most: Scalar | float = 1.0) -> Scalar:
+        """The best step along a direction, to within a few percent."""
+        longest = jnp.minimum(self.longest_step(z, direction), most).astype(z.dtype)
+
+        logs = self.logs
+        readers = [jnp.stack([jnp.ones_like(x), x]) for x in self.split(direction)]
+
+        def descent(length: Scalar, _: None) -> Scalar:
+            """Minus the marginals' product with the direction, in few kernels."""
+            total = jnp.zeros_like(length)
+            for log, tilt, reader in zip(
+                logs, self.tilts(z + jnp.minimum(length, longest) * direction), readers, strict=True
+            ):
+                mass, moment = dot(reader, jnp.exp(log + tilt - lax.stop_gradient(log + tilt).max()))
+                total -= moment / mass
+            return total
+
+        zero = jnp.zeros_like(longest)
+        # The bracket passes the longest step, so that the search can end on it.
+        return jnp.minimum(find_root(descent, None, zero, zero, 1.2 * longest, atol=0.0, rtol=0.25), longest)
+
+    def conjugate(self, z: Vector, marginals: Parts, last: Vector, vertex: Vector) -> Vector:
+        """The mix t of the last target and the vertex with <t - z, H (last - z)> = 0. H is the Hessian."""
+        tilts = jax.jvp(self.tilts, (z,), (last - z,))[1]
+        changes = jnp.concatenate([w * (x - (w * x).sum()) for w, x in zip(marginals, tilts, strict=True)])
+        own, mixed = (changes * (last - z)).sum(), (changes * (vertex - z)).sum()
+        share = jnp.where((mixed > 0) & (own < 0), jnp.minimum(mixed / (mixed - own), MOST_KEPT), 0)
+        return vertex + share * (last - vertex)
+
+    def room(self, path: Staircase) -> Array:
+        """The slack of each corner that leaves the opposite one none."""
+        opposite = tuple(jnp.pad(i[:-2] + i[2:] - i[1:-1], 1)[: len(i)] for i in path.indices)
+        costs = self.costs(path)
+        room = self.costs(path._replace(indices=opposite)) + costs - jnp.roll(costs, 1) - jnp.roll(costs, -1)
+        return jnp.where(path.corners(), jnp.maximum(room, 0), 0)
+
+    def slack(self, z: Vector, path: Staircase) -> Array:
+        return self.costs(path) - sum(path.gather(self.split(z)))
+
+    def refined(self, z: Vector, path: Staircase) -> Vector:
+        """A feasible guess at the optimum, from a problem that `refines`."""
+        raise NotImplementedError
+
+
+def padding(gradient: Vector, z: Vector) -> Scalar:
+    """The round-off of <gradient, z>."""
+    return 4 * round_off(z) * (gradient * jnp.abs(z)).sum()

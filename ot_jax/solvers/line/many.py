@@ -1,0 +1,103 @@
+"""The multi-marginal problem of a barycenter on the line.
+
+A cell with the points x_k costs min_y sum_k w_k |x_k - y|^p, and puts its mass at that y.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Scalar
+
+from ot_jax._arrays import round_off
+from ot_jax.geometry.costs import absolute_power
+from ot_jax.iteration.equation import Vector
+from ot_jax.iteration.roots import find_root, moving_root
+from ot_jax.solvers.clouds import Parts
+from ot_jax.solvers.line.dual import Sorted
+from ot_jax.solvers.line.staircase import Staircase
+from ot_jax.solvers.penalty import bounded_exp, log_mean_exp, utility
+
+
+class Optimum(NamedTuple):
+    path: Staircase
+    own: Parts  # each potential over its weight
+    weights: Array
+    penalties: Array  # of each measure's marginal
+
+
+class Many(Sorted):
+    weights: Array
+    rho: Scalar
+
+    def centres(self, path: Staircase) -> Array:
+        x, w = jnp.stack(path.gather(self.points)), self.weights[:, None]
+        if self.p == 2:
+            return (w * x).sum(0)
+        if self.p == 1:  # the least point with half the weight at or below it
+            below = sum(weight * (row <= x) for weight, row in zip(self.weights, x, strict=True))
+            return jnp.where(below >= 0.5 - 4 * round_off(x), x, jnp.inf).min(0)
+
+        def pull(y: Array, parameters: tuple[Array, Array]) -> Array:
+            x, w = parameters
+            return (w * jnp.sign(y - x) * absolute_power(y - x, self.p - 1)).sum(0)
+
+        low, high, mean = x.min(0), x.max(0), (w * x).sum(0)
+        y = find_root(pull, (x, w), mean, low, high, atol=round_off(x) * (high - low), rtol=round_off(x))
+        # Where the points coincide the equation is singular, and the centre moves with their mean.
+        return jnp.where(low == high, mean, moving_root(pull, (x, w), y))
+
+    def costs(self, path: Staircase) -> Array:
+        return (
+            self.weights[:, None]
+            * absolute_power(jnp.stack(path.gather(self.points)) - self.centres(path), self.p)
+        ).sum(0)
+
+    def vertex(self, path: Staircase, costs: Array) -> Vector:
+        return jnp.concatenate(path.potentials(costs, lax.stop_gradient(self.weights)))
+
+    def price(self) -> Scalar:
+        return self.rho
+
+    def tilts(self, z: Vector) -> Parts:
+        return tuple(-f / self.rho for f in self._over_weights(z))
+
+    def _over_weights(self, z: Vector) -> list[Array]:
+        return [
+            jnp.where(w > 0, f / jnp.where(w > 0, w, 1), 0)
+            for w, f in zip(self.weights, self.split(z), strict=True)
+        ]
+
+    def translated(self, z: Vector) -> Parts:
+        """Each translated potential over its weight (Proposition 7 of the paper)."""
+        own = self._over_weights(z)
+        logs = jnp.stack(
+            [
+                jnp.log(a.sum() / self.masses[0].sum()) + log_mean_exp(-f / self.rho, a)
+                for f, a in zip(own, self.masses, strict=True)
+            ]
+        )
+        shifts = self.rho * (logs - (self.weights * logs).sum())
+        return tuple(f + shift for f, shift in zip(own, shifts, strict=True))
+
+    def log_ratios(self, z: Vector) -> Parts:
+        return tuple(-f / self.rho for f in self.translated(z))
+
+    def payoffs(self, own: Parts) -> Array:
+        return jnp.stack(
+            [(a * utility(f, 1 / self.rho)).sum() for f, a in zip(own, self.masses, strict=True)]
+        )
+
+    def dual(self, z: Vector) -> Scalar:
+        return (self.weights * self.payoffs(self.translated(z))).sum()
+
+    def objective(self, optimum: Optimum) -> Scalar:
+        """A function with the value's first derivatives."""
+        path, own, weights, penalties = optimum
+        return (path.masses * self.costs(path)).sum() + (
+            weights * self.payoffs(own) + self.weights * penalties
+        ).sum()
+
+    def optimum(self, path: Staircase, own: Parts) -> Optimum:
+        spent = [(a * bounded_exp(-f / self.rho) * f).sum() for f, a in zip(own, self.masses, strict=True)]
+        return Optimum(path, own, self.weights, self.payoffs(own) - jnp.stack(spent))

@@ -1,0 +1,103 @@
+"""The CPU's forms of a sort, a merge and a running sum. None has a derivative.
+
+XLA compiles a loop over scalars to one kernel, several times faster than the parallel forms. It does so only
+while the body touches under a kilobyte and copies no array. So the bodies are short, a table is read only
+after it is written, and vmap runs them one after another.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, Scalar
+
+DIGIT = 11  # bits in a pass of the sort
+
+
+def _get(x: Array, k: Array) -> Scalar:
+    return lax.dynamic_index_in_dim(x, k, keepdims=False, allow_negative_indices=False)
+
+
+def _set(x: Array, k: Array, value: Scalar) -> Array:
+    return lax.dynamic_update_index_in_dim(x, value, k, 0, allow_negative_indices=False)
+
+
+def _two_sum(x: Scalar, y: Scalar) -> tuple[Scalar, Scalar]:
+    """x + y, and exactly what its rounding lost."""
+    total = x + y
+    part = total - x
+    return total, (x - (total - part)) + (y - part)
+
+
+@sequential_vmap
+def argsort(x: Array) -> Array:
+    """A stable radix sort."""
+    bits = 8 * x.dtype.itemsize
+    keys = lax.bitcast_convert_type(jnp.where(x == 0, 0, x), f"int{bits}")
+    keys ^= (keys >> (bits - 1)) | jnp.iinfo(keys.dtype).min  # unsigned, these rise with x
+
+    def distribute(order: Array, shift: Array) -> tuple[Array, None]:
+        digits = lax.shift_right_logical(keys, shift).astype(jnp.int32) & (2**DIGIT - 1)
+        digits = digits.at[order].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+        def count(counts: Array, digit: Array) -> tuple[Array, None]:
+            return _set(counts, digit, _get(counts, digit) + 1), None
+
+        def place(tables: tuple[Array, Array], item: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+            last = count(tables[0], item[0])[0]
+            return (last, _set(tables[1], _get(last, item[0]), item[1])), None
+
+        counts = lax.scan(count, jnp.zeros(2**DIGIT, jnp.int32), digits)[0]
+        last = lax.scan(lambda total, count: (total + count, total), jnp.int32(-1), counts)[1]
+        return lax.scan(place, (last, jnp.zeros_like(order)), (digits, order))[0][1], None
+
+    shifts = jnp.arange(0, bits, DIGIT, keys.dtype)
+    return lax.scan(distribute, jnp.arange(len(x), dtype=jnp.int32), shifts)[0]
+
+
+@sequential_vmap
+def walk(a: Array, b: Array) -> tuple[Array, Array, Array, Array]:
+    """Algorithm 1. For each cell its row and its mass, and for each row and each column its last cell."""
+    n, m = len(a), len(b)
+
+    def advance(cell: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        # `ahead` is a's cumulative sum less b's. Its round-off comes back a cell late, off the critical path.
+        i, ahead, lost, pending, rows, masses, row_exits, column_exits = state
+        j, lead = cell - i, ahead + lost
+        mass = jnp.minimum(
+            _get(a, i) - jnp.maximum(lead + pending, 0), _get(b, j) + jnp.minimum(lead + pending, 0)
+        )
+        down = (j == m - 1) | ((lead <= 0) & (i < n - 1))
+        share = down.astype(a.dtype)  # a product, since a branch would be mispredicted
+        ahead, error = _two_sum(ahead, share * _get(a, i + 1) + (share - 1) * _get(b, j + 1))
+        tables = _set(rows, cell, i), _set(masses, cell, jnp.maximum(mass, 0))
+        return (
+            i + down,
+            ahead,
+            lost + pending,
+            error,
+            *tables,
+            _set(row_exits, i, cell),
+            _set(column_exits, j, cell),
+        )
+
+    tables = (
+        jnp.zeros(*each) for each in ((n + m - 1, "int32"), (n + m - 1, a.dtype), (n, "int32"), (m, "int32"))
+    )
+    start = jnp.int32(0), *_two_sum(a[0], -b[0]), jnp.zeros_like(a[0]), *tables
+    return lax.fori_loop(jnp.int32(0), jnp.int32(n + m - 1), advance, start)[4:]
+
+
+@sequential_vmap
+def integrate(jumps: Array, origin: Array) -> Array:
+    """`staircase.integrate`, with compensated sums."""
+    size = len(jumps)
+
+    def add(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        right, going = origin + k < size, (origin + k != size).astype(jumps.dtype)
+        index = jnp.where(right, origin + k, size - 1 - k)
+        total, error = _two_sum(going * state[0], jnp.where(right, 1, -1) * _get(jumps, index))
+        lost = going * state[1] + error
+        return total, lost, _set(state[2], index + right, total + lost)
+
+    zero, sums = jnp.zeros((), jumps.dtype), jnp.zeros(size + 1, jumps.dtype)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(size), add, (zero, zero, sums))[2] if size else sums
