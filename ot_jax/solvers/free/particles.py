@@ -14,13 +14,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Scalar
 
 from ot_jax._arrays import as_scalar, check_count, dot, select
-from ot_jax._faults import Faults, any_fault, scalar_faults
+from ot_jax._faults import Faults, any_fault, poisoned, scalar_faults
 from ot_jax.geometry import PointCloud
 from ot_jax.geometry.pairwise import quantile
 from ot_jax.geometry.point_cloud import as_points
 from ot_jax.iteration.implicit import stationary
 from ot_jax.iteration.loop import Loop, Signal, Solver
-from ot_jax.iteration.status import Solution, ending, poisoned, report
+from ot_jax.iteration.status import Solution, ending, report
 from ot_jax.iteration.undefined import undefined
 from ot_jax.solvers.clouds import Clouds
 from ot_jax.solvers.entropic import Options, iterate
@@ -145,8 +145,10 @@ class _Descent(Solver[_State]):
         pace = jnp.where(better, jnp.minimum(1.2 * state.pace, 1), jnp.where(by_masses, 1, 0.5) * state.pace)
         best = select(better | (count == 0), seen, best)
         gain = dot(best.a, pace * (best.move**2).sum(1) + rate * best.slope**2)
-        error = jnp.maximum(jnp.sqrt(gain / self.spread), best.misfit)
-        return _State(best, rate, pace, error, ~(error > self.tol) & (self.tol > 0))
+        length = jnp.sqrt(gain / self.spread)
+        error = jnp.maximum(length, best.misfit)
+        stuck = length <= self.tol / 10  # the inner solves fall short, and more steps would not help
+        return _State(best, rate, pace, error, (~(error > self.tol) | stuck) & (self.tol > 0))
 
     def _evaluate(self, x: Array, a: Array, earlier: _Seen) -> _Seen:
         epsilon, w, options = self.epsilon, self.stack.weights, Options(None, None, Loop(2000), None)
