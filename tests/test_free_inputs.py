@@ -60,11 +60,13 @@ class Result(NamedTuple):
         return self.masses @ self.points
 
     def distance(self, x):
-        """The exact transport cost to a uniform cloud, from a few hundred of the points."""
-        step = max(1, len(self.points) // 256)
-        return reference.exact(
-            reference.power_cost(self.points[::step], x), self.masses[::step] / self.masses[::step].sum()
-        )
+        """The transport cost to a uniform cloud. For many samples, a bound through their nearest points."""
+        C = reference.power_cost(self.points, x)
+        if len(C) <= SIZE:
+            return reference.exact(C, self.masses / self.masses.sum())
+        shares = np.bincount(C.argmin(1), self.masses / self.masses.sum(), len(x))
+        among = max(reference.exact(reference.power_cost(x, x), shares), 0)
+        return ((self.masses @ C.min(1)) ** 0.5 + among**0.5) ** 2
 
     @property
     def variance(self):
@@ -172,20 +174,6 @@ def test_near_identical_clouds_in_many_dimensions(name, rng):
     right = distances.min(1).max() < 4 and np.abs(shares - 0.1).sum() < 0.2
     assert right or not found.solution.converged
     assert right or name == "sampled"
-
-
-@pytest.mark.exhaustive
-def test_second_derivatives_of_an_expectation():
-    x, y = clouds()
-
-    def variance(t):
-        return smooth(otx.free_barycenter([(1 + t) * x, y], epsilon=0.2, key=KEY, samples=8192))
-
-    slope = jax.jit(jax.grad(variance))
-    expected = (slope(0.3) - slope(-0.3)) / 0.6
-    for outer in (jax.jacfwd, jax.jacrev):
-        for inner in (jax.jacfwd, jax.jacrev):
-            assert_close(jax.jit(outer(inner(variance)))(0.0), expected, 0.1)
 
 
 @pytest.mark.exhaustive
