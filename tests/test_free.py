@@ -131,6 +131,23 @@ def test_gradients_of_expectations_are_the_grids(rng):
         jax.eval_shape(jax.grad(lambda t: run(t).points.mean()), jnp.zeros(2))
 
 
+@pytest.mark.exhaustive
+def test_second_derivatives_of_an_expectation_are_the_grids():
+    def moved(t):  # one mode, since several make a second derivative far noisier
+        return [(POINTS[0][9:] - POINTS[0][9:].mean(0)) * (1 + t), POINTS[1][6:] - np.float32([1.5, 1])]
+
+    def moment(t, key):
+        solution = otx.free_barycenter(moved(t), None, W, epsilon=EPSILON, key=key, samples=4096)
+        return solution.expectation(lambda x: x @ x)
+
+    expected = np.diff([on_grid(moved(t)) @ (GRID**2).sum(1) for t in (-0.02, 0, 0.02)], 2)[0] / 0.02**2
+    curvature = jax.jit(jax.hessian(moment))
+    found = [curvature(0.0, key) for key in jax.random.split(KEY, 4)]
+    assert_close(np.mean(found), expected, 0.1)
+    for outer, inner in ((jax.jacfwd, jax.jacfwd), (jax.jacrev, jax.jacfwd), (jax.jacrev, jax.jacrev)):
+        assert_close(jax.jit(outer(inner(moment)))(0.0, jax.random.split(KEY, 4)[0]), found[0], 1e-2)
+
+
 def test_particles_reach_the_quantile_average_on_the_line(rng):
     points = [np.float32(np.sort(rng.normal(size=40)) * s + s) for s in (1, 3)]
     solution = otx.particle_barycenter(points, None, [3, 1], epsilon=0.2, size=12)
