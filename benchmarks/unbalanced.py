@@ -140,14 +140,26 @@ def line(options):
     import ot
     import torch
 
-    def ours(x, y, rho):
-        solution = otx.transport_1d(x, y, rho=rho, tol=GAP)
+    def ours(x, y, rho, refine=True):
+        solution = otx.transport_1d(x, y, rho=rho, tol=GAP, method=otx.FrankWolfe(refine=refine))
         return solution.f, solution.g, *solution.plan.marginals(), solution.steps
 
-    header("On the line (s)", "n", "rho", "ours", "steps", "our gap", "POT", "POT / ours", "our compile")
+    header(
+        "On the line (s)",
+        "n",
+        "rho",
+        "ours",
+        "steps",
+        "our gap",
+        "POT",
+        "POT / ours",
+        "refine=False",
+        "our compile",
+    )
     for n in (5000, 100_000):
         x, y = mixtures(n)
         compiling, run = compiled(ours, x, y, 1.0)
+        plain = compiled(functools.partial(ours, refine=False), x, y, 1.0).result
         for rho in (1.0, 0.3, 0.1):
 
             def pot(steps, rho=rho, points=(x, y)):
@@ -159,16 +171,21 @@ def line(options):
             seconds, (*found, steps) = timed(run, x, y, rho)
             gap = functools.partial(line_gap, x, y, rho)
             peer, cell = race(lambda steps, pot=pot: functools.partial(pot, steps), gap, options.limit, GAP)
-            row(n, rho, seconds, int(steps), gap(found), cell, peer / seconds, compiling)
+            paper = timed(plain, x, y, rho).seconds
+            row(n, rho, seconds, int(steps), gap(found), cell, peer / seconds, paper, compiling)
 
 
 def growth(options):
     header("A step on the line", "n", "ms", "ns a point")
     for n in (10**4, 10**5, 10**6):
         x, y = mixtures(n)
-        run = jax.jit(lambda x, y, tol: otx.transport_1d(x, y, rho=0.01, tol=tol, max_steps=17).value)
-        run(x, y, 1e30).block_until_ready()
-        short, long = (timed(run, x, y, tol, budget=0.5).seconds for tol in (1e30, 0.0))
+        runs = (
+            compiled(
+                lambda x, y, steps=steps: otx.transport_1d(x, y, rho=0.01, tol=0, max_steps=steps).value, x, y
+            ).result
+            for steps in (2, 18)
+        )
+        short, long = (timed(run, x, y).seconds for run in runs)
         row(n, 1e3 * (long - short) / 16, 1e9 * (long - short) / 16 / n)
 
 
