@@ -258,11 +258,19 @@ def test_conjugate_steps_beat_plain_ones(rng):
     assert plain.lower_bound <= fast.upper_bound and fast.lower_bound <= plain.upper_bound
 
 
-def test_the_radix_sort_is_numpys_stable_sort(dtype, rng):
-    x = rng.normal(size=(2, 600)) * 10.0 ** rng.integers(-30, 30, 600)
+@pytest.mark.parametrize("size", [600, 2**16])
+def test_the_radix_sort_is_numpys_stable_sort(size, dtype, rng):
+    x = rng.normal(size=(2, size)) * 10.0 ** rng.integers(-30, 30, size)
     x[:, :200] = rng.choice([0.0, -0.0, 1.0, -1.0, np.inf, -np.inf], (2, 200))
     x = rng.permuted(x.astype(dtype), axis=1)
     np.testing.assert_array_equal(jax.vmap(serial.argsort)(jnp.array(x)), np.argsort(x, stable=True))
+
+
+@given(st.integers(0, 2**31))
+def test_ranks_are_those_of_a_binary_search(seed):
+    rng = np.random.default_rng(seed)
+    marks, x = (np.sort(measure(rng, n)[0]) for n in (5, 9))
+    np.testing.assert_array_equal(jax.jit(staircase.ranks)(marks, x), np.searchsorted(marks, x, "right"))
 
 
 @pytest.mark.parametrize("cpu", [True, False])

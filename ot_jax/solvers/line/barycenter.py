@@ -123,7 +123,7 @@ def _solve(
         change = stationary(problem, optimum, objective=Many.objective)
         potentials = tuple(w * f for w, f in zip(weights, own, strict=True))
     results = (
-        problem.centres(found.path),
+        problem.centres(jnp.stack(found.path.gather(problem.points))),
         cells,
         restored(potentials, orders),
         found.lower + change,

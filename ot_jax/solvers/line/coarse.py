@@ -12,7 +12,7 @@ from ot_jax.geometry.costs import absolute_power
 from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.loop import Loop, Signal, Solver
 from ot_jax.solvers.line.pair import Two
-from ot_jax.solvers.line.staircase import integrate, peak_index, staircase, take
+from ot_jax.solvers.line.staircase import IN_BOUNDS, integrate, peak_index, ranks, staircase, take
 
 COARSE_FROM = 4096  # points in all
 BINS = 512  # a side
@@ -37,10 +37,10 @@ class _Ascent(Solver[_State]):
     def step(self, state: _State, workspace: None, count: Array) -> _State:
         problem, z = self.problem, state.z
         marginals = problem.marginals(z)
-        path, gradient = staircase(marginals), jnp.concatenate(marginals)
+        path = staircase(marginals)
         vertex = problem.vertex(path, problem.costs(path))
         target = problem.conjugate(z, marginals, state.target, vertex)
-        gap = (gradient * (vertex - z)).sum() / (gradient * vertex).sum()
+        gap = problem.inner(marginals, vertex - z) / problem.inner(marginals, vertex)
         return _State(z + problem.search(z, target - z) * (target - z), target, gap)
 
 
@@ -59,10 +59,7 @@ def _binned(x: Array, w: Array) -> tuple[Array, Array]:
     live = (w > 0).sum()
     place = jnp.arange(len(x)) / live + jnp.where(x > x[0], (x - x[0]) / (x[-1] - x[0]), 0)
     bins, middle = jnp.clip((BINS / 2 * place).astype(jnp.int32), 0, BINS - 1), x[live // 2]
-    masses, moments = (
-        jnp.zeros(BINS, x.dtype).at[bins].add(u, mode="promise_in_bounds", wrap_negative_indices=False)
-        for u in (w, w * (x - middle))
-    )
+    masses, moments = (jnp.zeros(BINS, x.dtype).at[bins].add(u, **IN_BOUNDS) for u in (w, w * (x - middle)))
     return lax.cummax(jnp.where(masses > 0, middle + moments / masses, x[0])), masses
 
 
@@ -88,12 +85,6 @@ def _lifted(problem: Two, Y: Array, G: Array, origin: Array) -> Vector:
     G = G[origin] + integrate(cost(X, Y[1:]) - cost(X, Y[:-1]), origin)
     ends = jnp.concatenate([x[:1], X, x[-1:]])  # the first and the last riser are unbounded
     F = cost(ends, jnp.append(Y, Y[-1])) - jnp.append(G, G[-1])
-    j, i = _passed(X, x), _passed(Y, y)
+    j, i = ranks(X, x), ranks(Y, y)
     f, g = cost(x, take(Y, j)) - take(G, j), cost(take(ends, i), y) - take(F, i)
     return jnp.concatenate([f, g])
-
-
-def _passed(marks: Array, x: Array) -> Array:
-    """How many of a few marks each of many points has reached."""
-    counts = jnp.zeros_like(x).at[jnp.searchsorted(x, marks)].add(1, mode="drop")
-    return integrate(counts, jnp.int32(0))[1:].astype(jnp.int32)

@@ -74,7 +74,12 @@ def _rates(problem: Sorted, z: Vector, path: Staircase, gap: Scalar) -> tuple[Ar
 
 
 def _moving(inputs: tuple[Sorted, Vector, Staircase, Scalar]) -> tuple[Parts, Array]:
-    equation = _Corners(*inputs[:3], *_rates(*lax.stop_gradient(inputs)))
+    problem, z, path, _ = inputs
+    exits = (
+        jnp.searchsorted(i, jnp.arange(1, len(w))) - 1
+        for i, w in zip(path.indices, problem.masses, strict=True)
+    )
+    equation = _Corners(problem, z, path._replace(exits=tuple(exits)), *_rates(*lax.stop_gradient(inputs)))
     return equation.solution(implicit(equation, jnp.zeros_like(equation.rate), options=Implicit()))
 
 

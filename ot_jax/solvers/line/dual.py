@@ -2,6 +2,7 @@
 
 import abc
 import itertools
+from collections.abc import Sequence
 from typing import ClassVar
 
 import equinox as eqx
@@ -29,8 +30,8 @@ class Sorted(eqx.Module):
     refines: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def costs(self, path: Staircase) -> Array:
-        """The cost of each cell."""
+    def cost(self, *x: Array) -> Array:
+        """The cost of cells, from each measure's coordinate in them."""
 
     @abc.abstractmethod
     def log_ratios(self, z: Vector) -> Parts:
@@ -48,6 +49,9 @@ class Sorted(eqx.Module):
     def price(self) -> Scalar:
         """The least rho."""
 
+    def costs(self, path: Staircase) -> Array:
+        return self.cost(*path.gather(self.points))
+
     def vertex(self, path: Staircase, costs: Array) -> Vector:
         return jnp.concatenate(path.potentials(costs))
 
@@ -57,6 +61,13 @@ class Sorted(eqx.Module):
 
     def split(self, z: Vector) -> Parts:
         return tuple(jnp.split(z, list(itertools.accumulate(map(len, self.masses[:-1])))))
+
+    def inner(self, weights: Sequence[Array], z: Vector) -> Scalar:
+        return jnp.stack([(w * x).sum() for w, x in zip(weights, self.split(z), strict=True)]).sum()
+
+    def padding(self, weights: Parts, z: Vector) -> Scalar:
+        """The round-off of `inner`."""
+        return 4 * round_off(z) * self.inner(weights, jnp.abs(z))
 
     def tilts(self, z: Vector) -> Parts:
         """`log_ratios`, up to a constant for each measure."""
@@ -99,17 +110,18 @@ class Sorted(eqx.Module):
     def conjugate(self, z: Vector, marginals: Parts, last: Vector, vertex: Vector) -> Vector:
         """The mix t of the last target and the vertex with <t - z, H (last - z)> = 0. H is the Hessian."""
         tilts = jax.jvp(self.tilts, (z,), (last - z,))[1]
-        changes = jnp.concatenate([w * (x - (w * x).sum()) for w, x in zip(marginals, tilts, strict=True)])
-        own, mixed = (changes * (last - z)).sum(), (changes * (vertex - z)).sum()
+        changes = [w * (x - (w * x).sum()) for w, x in zip(marginals, tilts, strict=True)]
+        own, mixed = self.inner(changes, last - z), self.inner(changes, vertex - z)
         share = jnp.where((mixed > 0) & (own < 0), jnp.minimum(mixed / (mixed - own), MOST_KEPT), 0)
         return vertex + share * (last - vertex)
 
     def room(self, path: Staircase) -> Array:
         """The slack of each corner that leaves the opposite one none."""
-        opposite = tuple(jnp.pad(i[:-2] + i[2:] - i[1:-1], 1)[: len(i)] for i in path.indices)
-        costs = self.costs(path)
-        room = self.costs(path._replace(indices=opposite)) + costs - jnp.roll(costs, 1) - jnp.roll(costs, -1)
-        return jnp.where(path.corners(), jnp.maximum(room, 0), 0)
+        x = path.gather(self.points)
+        before, here, after = ([u[part] for u in x] for part in (slice(-2), slice(1, -1), slice(2, None)))
+        opposite = (jnp.where(u == v, w, u) for u, v, w in zip(before, here, after, strict=True))
+        room = self.cost(*opposite) + self.cost(*here) - self.cost(*before) - self.cost(*after)
+        return jnp.where(path.corners(), jnp.pad(jnp.maximum(room, 0), 1)[: len(x[0])], 0)
 
     def slack(self, z: Vector, path: Staircase) -> Array:
         return self.costs(path) - sum(path.gather(self.split(z)))
@@ -117,8 +129,3 @@ class Sorted(eqx.Module):
     def refined(self, z: Vector, path: Staircase) -> Vector:
         """A feasible guess at the optimum, from a problem that `refines`."""
         raise NotImplementedError
-
-
-def padding(gradient: Vector, z: Vector) -> Scalar:
-    """The round-off of <gradient, z>."""
-    return 4 * round_off(z) * (gradient * jnp.abs(z)).sum()

@@ -18,7 +18,7 @@ from ot_jax._batching import batch_max
 from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.loop import Signal, Solver
 from ot_jax.solvers.clouds import Parts
-from ot_jax.solvers.line.dual import Sorted, padding
+from ot_jax.solvers.line.dual import Sorted
 from ot_jax.solvers.line.staircase import Staircase, staircase
 
 STEPS = ("line_search", "fixed", "pairwise")
@@ -64,7 +64,7 @@ def relative_gap(lower: Scalar, upper: Scalar, noise: Scalar, zero: Scalar) -> S
 class Bound(NamedTuple):
     value: Scalar
     noise: Scalar
-    witness: Any  # potentials or a plan
+    witness: Any  # potentials, or a plan without its exits
 
 
 class Iterate(NamedTuple):
@@ -92,7 +92,9 @@ class Steps(Solver[State]):
     def init(self, z: Vector, skip: Array) -> State:
         count, far = self.method.atoms * (self.method.step == "pairwise"), jnp.full_like(self.tol, jnp.inf)
         shares, zero = (jnp.arange(count) == 0).astype(z.dtype), jnp.zeros_like(far)
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(staircase, self.problem.masses))
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(staircase, self.problem.masses))._replace(
+            exits=()
+        )
         bounds = Bound(-far, zero, z), Bound(far, zero, blank)
         return State(Iterate(z, z, z, shares[:, None] * z, shares), *bounds, zero, far, skip)
 
@@ -102,12 +104,12 @@ class Steps(Solver[State]):
     def step(self, state: State, workspace: None, count: Array) -> State:
         problem, z = self.problem, state.iterate.trial
         marginals, mass, dual = problem.marginals(z), problem.mass(z), problem.dual(z)
-        gradient, path = jnp.concatenate(marginals), staircase(marginals)
-        costs, noise = problem.costs(path), mass * padding(gradient, z)
-        primal = dual + mass * ((path.masses * costs).sum() - (gradient * z).sum())
+        path = staircase(marginals)
+        costs, noise = problem.costs(path), mass * problem.padding(marginals, z)
+        primal = dual + mass * ((path.masses * costs).sum() - problem.inner(marginals, z))
         # Far from the optimum the two terms of the primal cancel, and must not pass for a small one.
         primal += round_off(z) * jnp.abs(dual - primal) * 4
-        seen = Bound(primal, noise, path._replace(masses=mass * path.masses))
+        seen = Bound(primal, noise, Staircase(path.indices, (), mass * path.masses))
         upper = select(primal + noise / 2 < state.upper.value + state.upper.noise / 2, seen, state.upper)
         lower = select(
             dual - noise / 2 > state.lower.value - state.lower.noise / 2, Bound(dual, noise, z), state.lower
@@ -119,8 +121,10 @@ class Steps(Solver[State]):
 
         def move() -> tuple[Iterate, Scalar]:
             vertex = problem.vertex(path, costs)
-            held = jnp.minimum(mass, jnp.concatenate(problem.masses).sum())  # a wild iterate has any mass
-            zero = 2 * held * jnp.minimum(padding(gradient, vertex), 4 * round_off(z) * problem.price())
+            held = jnp.minimum(mass, sum(w.sum() for w in problem.masses))  # a wild iterate has any mass
+            zero = (
+                2 * held * jnp.minimum(problem.padding(marginals, vertex), 4 * round_off(z) * problem.price())
+            )
             moved = self._move(state.iterate, marginals, path, vertex, count)
             cold = jax.tree.map(jnp.zeros_like, moved)._replace(shares=state.iterate.shares)
             return select(sane | (count > 0), moved, cold), zero  # a bad start is dropped

@@ -30,8 +30,9 @@ class Many(Sorted):
     weights: Array
     rho: Scalar
 
-    def centres(self, path: Staircase) -> Array:
-        x, w = jnp.stack(path.gather(self.points)), self.weights[:, None]
+    def centres(self, x: Array) -> Array:
+        """Where cells with the coordinates x, `(K, cells)`, put their mass."""
+        w = self.weights[:, None]
         if self.p == 2:
             return (w * x).sum(0)
         if self.p == 1:  # the least point with half the weight at or below it
@@ -47,11 +48,9 @@ class Many(Sorted):
         # Where the points coincide the equation is singular, and the centre moves with their mean.
         return jnp.where(low == high, mean, moving_root(pull, (x, w), y))
 
-    def costs(self, path: Staircase) -> Array:
-        return (
-            self.weights[:, None]
-            * absolute_power(jnp.stack(path.gather(self.points)) - self.centres(path), self.p)
-        ).sum(0)
+    def cost(self, *x: Array) -> Array:
+        stack = jnp.stack(x)
+        return (self.weights[:, None] * absolute_power(stack - self.centres(stack), self.p)).sum(0)
 
     def vertex(self, path: Staircase, costs: Array) -> Vector:
         return jnp.concatenate(path.potentials(costs, lax.stop_gradient(self.weights)))

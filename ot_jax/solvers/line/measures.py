@@ -14,9 +14,9 @@ from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.loop import Loop, Run
 from ot_jax.solvers.clouds import Parts
 from ot_jax.solvers.line import serial
-from ot_jax.solvers.line.dual import Sorted, padding
+from ot_jax.solvers.line.dual import Sorted
 from ot_jax.solvers.line.frank_wolfe import FrankWolfe, Steps
-from ot_jax.solvers.line.staircase import Staircase, staircase
+from ot_jax.solvers.line.staircase import IN_BOUNDS, Staircase, staircase
 
 RADIX_FROM = 512  # points
 
@@ -50,13 +50,15 @@ def ascending(points: Parts) -> Parts:
 
 
 def ordered(values: Parts, orders: Parts) -> Parts:
-    return tuple(x.at[order].get(unique_indices=True) for x, order in zip(values, orders, strict=True))
+    return tuple(
+        x.at[order].get(unique_indices=True, **IN_BOUNDS) for x, order in zip(values, orders, strict=True)
+    )
 
 
 def restored(values: Parts, orders: Parts) -> Parts:
     """Undo `ordered`."""
     return tuple(
-        jnp.zeros_like(x).at[order].set(x, unique_indices=True)
+        jnp.zeros_like(x).at[order].set(x, unique_indices=True, **IN_BOUNDS)
         for x, order in zip(values, orders, strict=True)
     )
 
@@ -73,14 +75,13 @@ class Certified(NamedTuple):
 def solve_balanced(problem: Sorted, loop: Loop) -> Certified:
     """The exact solution, with all its derivatives."""
     path = staircase(problem.masses)
-    costs, weights = problem.costs(path), jnp.concatenate(problem.masses)
+    costs = problem.costs(path)
     z = problem.vertex(path, costs)
     # On a fixed path the value is linear in the weights, with the potentials for slopes.
-    held, held_z = lax.stop_gradient((weights, z))
-    value = (path.masses * costs).sum() + (motion(weights) * z).sum()
-    upper = lax.stop_gradient(value)
-    gap = jnp.maximum(upper - (held * held_z).sum(), 0)
-    error = jnp.where(gap <= 4 * padding(held, held_z), 0, gap / upper)
+    value = (path.masses * costs).sum() + problem.inner(list(map(motion, problem.masses)), z)
+    upper, held = lax.stop_gradient((value, (problem.masses, z)))
+    gap = jnp.maximum(upper - problem.inner(*held), 0)
+    error = jnp.where(gap <= 4 * problem.padding(*held), 0, gap / upper)
     run = Run(None, jnp.ones((), jnp.int32), None)
     if loop.history:
         record = (

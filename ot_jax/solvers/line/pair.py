@@ -17,8 +17,10 @@ from ot_jax.geometry.costs import absolute_power
 from ot_jax.iteration.equation import Vector
 from ot_jax.solvers.clouds import Parts
 from ot_jax.solvers.line.dual import Sorted
-from ot_jax.solvers.line.staircase import Staircase, peak_index
+from ot_jax.solvers.line.staircase import IN_BOUNDS, Staircase, integrate, peak_index, take
 from ot_jax.solvers.penalty import Pair, Penalty, bounded_exp
+
+MOST_BLOCKS = 2**13  # to bound the memory. Any more count as one.
 
 
 class Two(Sorted):
@@ -34,8 +36,8 @@ class Two(Sorted):
         f, g = self.split(z)
         return f, g
 
-    def costs(self, path: Staircase) -> Array:
-        return absolute_power(jnp.subtract(*path.gather(self.points)), self.p)
+    def cost(self, *x: Array) -> Array:
+        return absolute_power(x[0] - x[1], self.p)
 
     def translation(self, z: Vector) -> Scalar:
         return self.penalty.translation(self.sides(z), self.weights)
@@ -76,40 +78,40 @@ class Two(Sorted):
             self._blocks(z, path),
         )
         sides = path.potentials(costs - jnp.where(cut, slack, 0))
-        start = jnp.concatenate(sides)
-        sides = self.sides(start + (z - start)[path.indices[0][peak_index(path.masses)]] * self._signs())
+        sides = self._gauged(sides, z, path)
 
         def newton(nu: Array, _: None) -> tuple[Array, None]:
             value, slope = jax.jvp(lambda nu: _excess(nu, (self, sides, owners)), (nu,), (jnp.ones_like(nu),))
             return nu - jnp.where(slope > 0, value / slope, 0), None
 
-        nu = jnp.full(len(cut) + 1, self.translation(z))
+        nu = jnp.full(min(len(cut) + 1, MOST_BLOCKS), self.translation(z))
         nu = lax.scan(newton, nu, length=3 if self.penalty.berg else 1)[0]
         slack = costs - sum(path.gather(self._by_blocks(sides, nu, owners)))
-        trial = jnp.concatenate(
-            path.potentials(costs - jnp.where(cut, jnp.clip(slack, 0, self.room(path)), 0))
-        )
-        trial += (z - trial)[path.indices[0][peak_index(path.masses)]] * self._signs()
+        sides = path.potentials(costs - jnp.where(cut, jnp.clip(slack, 0, self.room(path)), 0))
+        trial = jnp.concatenate(self._gauged(sides, z, path))
         return z + self.longest_step(z, trial - z) * (trial - z)
 
-    def _signs(self) -> Vector:
-        return jnp.concatenate([jnp.ones_like(self.masses[0]), -jnp.ones_like(self.masses[1])])
+    def _gauged(self, sides: Parts, z: Vector, path: Staircase) -> Parts:
+        """Translated to agree with z in the heaviest cell."""
+        row = path.indices[0][peak_index(path.masses)]
+        return sides[0] + (z[row] - sides[0][row]), sides[1] - (z[row] - sides[0][row])
 
     def _blocks(self, z: Vector, path: Staircase) -> tuple[Array, Array, list[Array]]:
         """Which cells are cuts, every cell's slack, and each point's block."""
         slack = self.slack(z, path)
         cut = path.corners() & (path.masses < slack * self.penalty.kappa.sum())
         # A cut opens the next block, so a point belongs to the block of its first cell.
-        blocks = jnp.cumsum(cut)
-        return cut, slack, [blocks[jnp.append(0, exits + 1)] for exits in path.exits]
+        passed = integrate(cut.astype(z.dtype), jnp.int32(0))
+        firsts = (take(passed, jnp.append(1, exits + 2)) for exits in path.exits)
+        return cut, slack, [jnp.minimum(count, MOST_BLOCKS - 1).astype(jnp.int32) for count in firsts]
 
     def _by_blocks(self, sides: Any, nu: Array, owners: list[Array]) -> Pair:
-        f, g = (self.penalty.translated((u, u), nu[owners[k]])[k] for k, u in enumerate(sides))
+        f, g = (self.penalty.translated((u, u), take(nu, owners[k]))[k] for k, u in enumerate(sides))
         return f, g
 
     def _marginals(self, sides: Any, nu: Array, owners: list[Array]) -> list[Array]:
         return [
-            self.masses[k] * bounded_exp(self.penalty.log_ratio(k, u, nu[owners[k]]))
+            self.masses[k] * bounded_exp(self.penalty.log_ratio(k, u, take(nu, owners[k])))
             for k, u in enumerate(sides)
         ]
 
@@ -119,8 +121,7 @@ def _excess(nu: Array, parameters: tuple[Two, Any, list[Array]]) -> Array:
     problem, sides, owners = parameters
     marginals = problem._marginals(sides, nu, owners)
     first, second = (
-        jnp.zeros_like(nu).at[owner].add(w, indices_are_sorted=True)
-        for owner, w in zip(owners, marginals, strict=True)
+        jnp.zeros_like(nu).at[owner].add(w, **IN_BOUNDS) for owner, w in zip(owners, marginals, strict=True)
     )
     live = jnp.minimum(first, second) > tiny(nu) ** 0.4
     return jnp.log(jnp.where(live, second, 1)) - jnp.log(jnp.where(live, first, 1))

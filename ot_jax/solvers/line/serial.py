@@ -10,8 +10,6 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Scalar
 
-DIGIT = 11  # bits in a pass of the sort
-
 
 def _get(x: Array, k: Array) -> Scalar:
     return lax.dynamic_index_in_dim(x, k, keepdims=False, allow_negative_indices=False)
@@ -31,12 +29,12 @@ def _two_sum(x: Scalar, y: Scalar) -> tuple[Scalar, Scalar]:
 @sequential_vmap
 def argsort(x: Array) -> Array:
     """A stable radix sort."""
-    bits = 8 * x.dtype.itemsize
+    bits, width = 8 * x.dtype.itemsize, 11 if len(x) < 2**16 else 16  # of a key, and of a pass
     keys = lax.bitcast_convert_type(jnp.where(x == 0, 0, x), f"int{bits}")
     keys ^= (keys >> (bits - 1)) | jnp.iinfo(keys.dtype).min  # unsigned, these rise with x
 
     def distribute(order: Array, shift: Array) -> tuple[Array, None]:
-        digits = lax.shift_right_logical(keys, shift).astype(jnp.int32) & (2**DIGIT - 1)
+        digits = lax.shift_right_logical(keys, shift).astype(jnp.int32) & (2**width - 1)
         digits = digits.at[order].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
         def count(counts: Array, digit: Array) -> tuple[Array, None]:
@@ -46,11 +44,11 @@ def argsort(x: Array) -> Array:
             last = count(tables[0], item[0])[0]
             return (last, _set(tables[1], _get(last, item[0]), item[1])), None
 
-        counts = lax.scan(count, jnp.zeros(2**DIGIT, jnp.int32), digits)[0]
+        counts = lax.scan(count, jnp.zeros(2**width, jnp.int32), digits)[0]
         last = lax.scan(lambda total, count: (total + count, total), jnp.int32(-1), counts)[1]
         return lax.scan(place, (last, jnp.zeros_like(order)), (digits, order))[0][1], None
 
-    shifts = jnp.arange(0, bits, DIGIT, keys.dtype)
+    shifts = jnp.arange(0, bits, width, keys.dtype)
     return lax.scan(distribute, jnp.arange(len(x), dtype=jnp.int32), shifts)[0]
 
 
@@ -101,3 +99,17 @@ def integrate(jumps: Array, origin: Array) -> Array:
 
     zero, sums = jnp.zeros((), jumps.dtype), jnp.zeros(size + 1, jumps.dtype)
     return lax.fori_loop(jnp.int32(0), jnp.int32(size), add, (zero, zero, sums))[2] if size else sums
+
+
+@sequential_vmap
+def ranks(marks: Array, x: Array) -> Array:
+    """`staircase.ranks`, by a merge."""
+    n, m = len(x), len(marks)
+
+    def advance(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        j, found = state
+        reached = (j < m) & (_get(marks, j) <= _get(x, k - j))
+        return j + reached, _set(found, k - j, j)
+
+    start = jnp.int32(0), jnp.zeros(n + 1, jnp.int32)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(n + m), advance, start)[1][:n]

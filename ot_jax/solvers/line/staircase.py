@@ -6,7 +6,7 @@ potentials that are tight on any such path are feasible everywhere, so ties may 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -16,6 +16,8 @@ from ot_jax._arrays import on_cpu
 from ot_jax._derivatives import known
 from ot_jax.geometry.costs import absolute_power
 from ot_jax.solvers.line import serial
+
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Staircase(NamedTuple):
@@ -75,12 +77,13 @@ def integrate(jumps: Array, origin: Array) -> Array:
     return known(serial.integrate(lax.stop_gradient(jumps), origin), (jumps, origin), fn=parallel)
 
 
+def ranks(marks: Array, x: Array) -> Array:
+    """How many of the marks each point has reached. Both are ascending."""
+    return serial.ranks(marks, x) if on_cpu() else jnp.searchsorted(marks, x, side="right")
+
+
 def take(x: Array, index: Array) -> Array:
-    return (
-        x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        if len(x)
-        else jnp.zeros(index.shape, x.dtype)
-    )
+    return x.at[index].get(**IN_BOUNDS) if len(x) else jnp.zeros(index.shape, x.dtype)
 
 
 def _levels(weights: Array) -> Array:
@@ -144,22 +147,23 @@ def c_transform(x: Array, y: Array, g: Array, p: float) -> Array:
     columns between its neighbours' best.
     """
     n, m = len(x), len(y)
-    rows, columns = jnp.arange(1, n + 1), jnp.arange(m)
 
-    def value(i: Array, j: Array) -> Array:
-        return absolute_power(x[i] - y[j], p) - g[j]
+    def value(j: Array) -> Array:
+        return absolute_power(x - take(y, j), p) - take(g, j)
 
     def halve(level: Array, best: Array) -> Array:
-        stride = 1 << (n.bit_length() - 1 - level)
-        active = rows % (2 * stride) == stride
-        low, high = best[jnp.maximum(rows - stride, 0)], best[jnp.minimum(rows + stride, n + 1)]
-        owner = lax.cummax(jnp.zeros_like(columns).at[low].max(jnp.where(active, rows - 1, 0)))
-        values = lax.optimization_barrier(value(owner, columns))
-        least = jnp.full_like(x, jnp.inf).at[owner].min(values)
-        found = jnp.zeros_like(rows).at[owner].max(jnp.where(values <= least[owner], columns, 0))
-        return best.at[1:-1].set(
-            jnp.where(active, jnp.where(least < value(rows - 1, high), found, high), best[1:-1])
+        rows, columns, stride = jnp.arange(1, n + 1), jnp.arange(m), 1 << (n.bit_length() - 1 - level)
+        active = rows & (2 * stride - 1) == stride
+        low, high = take(best, jnp.maximum(rows - stride, 0)), take(best, jnp.minimum(rows + stride, n + 1))
+        owner = lax.cummax(jnp.zeros_like(columns).at[low].max(jnp.where(active, rows - 1, 0), **IN_BOUNDS))
+        values = lax.optimization_barrier(absolute_power(take(x, owner) - y, p) - g)
+        least = jnp.full_like(x, jnp.inf).at[owner].min(values, **IN_BOUNDS)
+        found = (
+            jnp.zeros_like(rows)
+            .at[owner]
+            .max(jnp.where(values <= take(least, owner), columns, 0), **IN_BOUNDS)
         )
+        return best.at[1:-1].set(jnp.where(active, jnp.where(least < value(high), found, high), best[1:-1]))
 
     best = lax.fori_loop(0, n.bit_length(), halve, jnp.full(n + 2, m - 1).at[0].set(0))
-    return value(rows - 1, best[1:-1])
+    return value(best[1:-1])
