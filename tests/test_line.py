@@ -5,21 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
-from cases import assert_close, exhaustive
+from cases import assert_close, exhaustive, measure
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 from scipy.stats import wasserstein_distance
 
 import ot_jax as otx
-from ot_jax.solvers.line import serial, staircase
-
-
-def measure(rng, n, mass=1.0):
-    """Unsorted points with ties, and weights with zeros and with ties in their sums."""
-    return np.float32(rng.integers(-8, 8, n) / 4), np.float32(
-        mass * rng.multinomial(16, np.full(n, 1 / n)) / 16
-    )
 
 
 def smooth(rng, dtype, *sizes):
@@ -258,29 +250,6 @@ def test_conjugate_steps_beat_plain_ones(rng):
     assert plain.lower_bound <= fast.upper_bound and fast.lower_bound <= plain.upper_bound
 
 
-@pytest.mark.parametrize("size", [600, 2**16])
-def test_the_radix_sort_is_numpys_stable_sort(size, dtype, rng):
-    x = rng.normal(size=(2, size)) * 10.0 ** rng.integers(-30, 30, size)
-    x[:, :200] = rng.choice([0.0, -0.0, 1.0, -1.0, np.inf, -np.inf], (2, 200))
-    x = rng.permuted(x.astype(dtype), axis=1)
-    np.testing.assert_array_equal(jax.vmap(serial.argsort)(jnp.array(x)), np.argsort(x, stable=True))
-
-
-@given(st.integers(0, 2**31))
-def test_ranks_are_those_of_a_binary_search(seed):
-    rng = np.random.default_rng(seed)
-    marks, x = (np.sort(measure(rng, n)[0]) for n in (5, 9))
-    np.testing.assert_array_equal(jax.jit(staircase.ranks)(marks, x), np.searchsorted(marks, x, "right"))
-
-
-@pytest.mark.parametrize("cpu", [True, False])
-def test_integration_keeps_its_digits_beside_far_points(cpu, monkeypatch, rng):
-    monkeypatch.setattr(staircase, "on_cpu", lambda: cpu)
-    jumps = np.float32(np.r_[1e20, rng.random(999), -1e20])
-    sums = np.r_[0, np.cumsum(np.float64(jumps[1:-1]))]
-    assert_close(staircase.integrate(jnp.array(jumps), jnp.int32(401))[1:-1], sums - sums[400], 1e-6)
-
-
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -295,30 +264,3 @@ def test_integration_keeps_its_digits_beside_far_points(cpu, monkeypatch, rng):
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
-
-
-@given(st.integers(0, 2**31))
-def test_the_c_transform_is_the_dense_minimum(seed):
-    rng = np.random.default_rng(seed)
-    x, y = (np.sort(measure(rng, n)[0]) for n in (21, 13))
-    g = np.float32(
-        np.where(
-            np.arange(13) % 12 * rng.integers(0, 3, 13) + (np.arange(13) == 6), rng.normal(size=13), -np.inf
-        )
-    )
-    assert np.allclose(
-        jax.jit(staircase.c_transform, static_argnums=3)(x, y, g, 2.0),
-        (reference.power_cost(x, y) - g).min(1),
-        atol=1e-6,
-    )
-
-
-@pytest.mark.parametrize("size", [9, exhaustive(1), exhaustive(50_000)])
-def test_the_merge_for_accelerators_gives_the_loops_plan(size, monkeypatch, rng):
-    a, b = (np.float32(reference.weights(rng, n)) for n in (size, 2 * size + 1))
-    a, b = (measure(rng, n)[1] for n in (9, 6)) if size == 9 else (a, b)
-    loop = jax.jit(lambda: staircase.staircase((jnp.array(a), jnp.array(b))))()
-    monkeypatch.setattr(staircase, "on_cpu", lambda: False)
-    merge = jax.jit(lambda: staircase.staircase((jnp.array(a), jnp.array(b))))()
-    assert np.abs(loop.masses - merge.masses).sum() < 1e-6
-    assert all(np.mean(u == v) > 0.999 for u, v in zip(loop.indices, merge.indices, strict=True))
