@@ -12,6 +12,7 @@ from scipy.optimize import minimize_scalar
 from scipy.stats import wasserstein_distance
 
 import ot_jax as otx
+from ot_jax.solvers.line import measures, staircase
 
 
 def smooth(rng, dtype, *sizes):
@@ -237,6 +238,29 @@ def test_derivatives_of_the_masses_of_many_points_at_the_default_tol(solver, rng
     run = jax.jit(jax.value_and_grad(moment))
     for rho in (10.0, 1.0, 0.3):
         assert_close(run(0.0, rho)[1], (run(0.05, rho)[0] - run(-0.05, rho)[0]) / 0.1, 0.1)
+
+
+@pytest.mark.exhaustive
+def test_many_points_under_vmap_and_in_the_accelerators_forms(monkeypatch, rng):
+    x, y = np.float32(rng.normal(size=(2, 2100)))
+    batch = np.stack([x + 1, x * np.nan, 2 * x])
+
+    def run():
+        jax.clear_caches()
+        solve = jax.value_and_grad(
+            lambda x: (lambda s: (s.value, s.status))(otx.transport_1d(x, y, rho=1.0)), has_aux=True
+        )
+        (values, status), gradients = jax.jit(jax.vmap(solve))(batch)
+        assert status.tolist() == [0, otx.Status.INVALID_INPUT, 0] and np.isnan(values[1])
+        return values[::2], (gradients * batch).sum(1)[::2]
+
+    loops = run()
+    for module in (measures, staircase):
+        monkeypatch.setattr(module, "on_cpu", lambda: False)
+    parallel = run()
+    jax.clear_caches()
+    assert_close(parallel[0], loops[0], 2e-4)
+    assert_close(parallel[1], loops[1], 1e-2)
 
 
 @pytest.mark.extended

@@ -73,12 +73,8 @@ class Two(Sorted):
 
     def refined(self, z: Vector, path: Staircase) -> Vector:
         """The optimum for the cuts that z suggests, made feasible."""
-        costs, (cut, slack, owners) = (
-            self.costs(path),
-            self._blocks(z, path),
-        )
-        sides = path.potentials(costs - jnp.where(cut, slack, 0))
-        sides = self._gauged(sides, z, path)
+        costs, (cut, slack, owners) = self.costs(path), self._blocks(z, path)
+        sides = self._gauged(path.potentials(costs - jnp.where(cut, slack, 0)), z, path)
 
         def newton(nu: Array, _: None) -> tuple[Array, None]:
             value, slope = jax.jvp(lambda nu: _excess(nu, (self, sides, owners)), (nu,), (jnp.ones_like(nu),))
