@@ -99,12 +99,13 @@ def convergence(solution: Solution, *, ax: Any = None) -> Any:
         raise ValueError("`solution` must be one solution that has a history. Solve with history=True.")
     ax, steps = _subplots() if ax is None else ax, np.arange(1, int(solution.steps) + 1)
     errors = np.asarray(solution.history)[: len(steps)]
-    ax.plot(steps, errors, color="black")
+    marker = "o" if len(steps) == 1 else None  # one step draws no line
+    ax.plot(steps, errors, color="black", marker=marker)
     ax.set(xlabel="step", ylabel="error", yscale="log" if (errors > 0).any() else "linear")
     if (bounds := getattr(solution, "bounds_history", None)) is not None:
         values, (lower, upper) = ax.twinx(), np.asarray(bounds)[: len(steps)].T
-        values.plot(steps, upper, label="upper bound")
-        values.plot(steps, lower, label="lower bound")
+        values.plot(steps, upper, label="upper bound", marker=marker)
+        values.plot(steps, lower, label="lower bound", marker=marker)
         values.set_ylabel("value")
         values.legend()
     return ax
