@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree
 T = TypeVar("T")
 
 DENSE_LIMIT = 2**32  # bytes in one n*m array
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def as_array(name: str, value: Any) -> Array:
@@ -164,6 +165,16 @@ def peak(h: Array, axis: int | tuple[int, ...]) -> Array:
     """The maximum, as a finite shift with no derivative."""
     largest = jax.lax.stop_gradient(h).max(axis, keepdims=True)
     return jnp.where(largest == -jnp.inf, 0, largest)
+
+
+def entry(x: Array, k: Array) -> Array:
+    """x[k], for a k that is not negative."""
+    return jax.lax.dynamic_index_in_dim(x, k, keepdims=False, allow_negative_indices=False)
+
+
+def with_entry(x: Array, k: Array, value: Array) -> Array:
+    """x with `value` at such a k."""
+    return jax.lax.dynamic_update_index_in_dim(x, value, k, 0, allow_negative_indices=False)
 
 
 def select(condition: Array, yes: T, no: T) -> T:

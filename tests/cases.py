@@ -152,3 +152,8 @@ def measure(rng, n, mass=1.0):
     return np.float32(rng.integers(-8, 8, n) / 4), np.float32(
         mass * rng.multinomial(16, np.full(n, 1 / n)) / 16
     )
+
+
+def temporaries(fn, *shapes):
+    arguments = (jax.ShapeDtypeStruct(shape, jnp.float32) for shape in shapes)
+    return jax.jit(fn).lower(*arguments).compile().memory_analysis().temp_size_in_bytes

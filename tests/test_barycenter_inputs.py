@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 import reference
-from cases import assert_close, exhaustive
+from cases import assert_close, exhaustive, temporaries
 
 import ot_jax as otx
 
@@ -85,10 +85,6 @@ def test_underflow_is_right_or_reported(name, epsilon):
 
 
 def test_no_hidden_dense_array_and_no_copy_of_a_shared_cost(name):
-    def temporaries(fn, *shapes):
-        arguments = (jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes)
-        return jax.jit(fn).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
-
     def first(geometry, measures):
         return otx.barycenter(geometry, measures, epsilon=0.1, method=METHODS[name]).masses[0]
 

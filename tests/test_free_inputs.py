@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
-from cases import assert_close, exhaustive
+from cases import assert_close, exhaustive, temporaries
 
 import ot_jax as otx
 
@@ -93,9 +93,9 @@ def solve(name, x, y, a=None, b=None, weights=(0.3, 0.7), epsilon=0.2, init=None
     return Result(float(value) / -3, np.asarray(gradients[0][0][: len(x)]) / -3, points, masses, solution)
 
 
-def clouds(d=2):
+def clouds():
     rng = np.random.default_rng(0)
-    x, y = np.round(rng.normal(size=(2, 10, d)) * 256) / 512  # exact after a shift by 1,000
+    x, y = np.round(rng.normal(size=(2, 10, 2)) * 256) / 512  # exact after a shift by 1,000
     return x, 1.5 * y[:8] + 2
 
 
@@ -188,5 +188,4 @@ def test_the_particles_value_refuses_a_second_derivative():
 def test_a_gradient_needs_no_dense_array(name):
     sizes = {"samples": 50_000} if name == "sampled" else {"size": 50_000}
     gradient = jax.grad(lambda x: smooth(SOLVERS[name]([x, x + 1], epsilon=0.1, **sizes)))
-    program = jax.jit(gradient).lower(jax.ShapeDtypeStruct((50_000, 3), np.float32)).compile()
-    assert program.memory_analysis().temp_size_in_bytes < 5e8  # a dense array takes 1e10
+    assert temporaries(gradient, (50_000, 3)) < 5e8  # a dense array takes 1e10

@@ -1,16 +1,10 @@
 """No hidden dense array: the compiler's own account of temporaries. Nothing here is run."""
 
 import jax
-import jax.numpy as jnp
 import pytest
-from cases import exhaustive
+from cases import exhaustive, temporaries
 
 import ot_jax as otx
-
-
-def temporaries(fn, *shapes):
-    arguments = (jax.ShapeDtypeStruct(shape, jnp.float32) for shape in shapes)
-    return jax.jit(fn).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
 
 
 @pytest.mark.parametrize("cost", ["sqeuclidean", "cosine", "l1"])

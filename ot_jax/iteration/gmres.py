@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Scalar
 
-from ot_jax._arrays import dot, round_off, tiny
+from ot_jax._arrays import dot, entry, round_off, tiny, with_entry
 from ot_jax.iteration.equation import Vector
 
 BASIS_NUMBERS = 2**24  # the budget for the Krylov basis
@@ -45,7 +45,7 @@ def gmres(
         norm = jnp.linalg.norm(state.residual)
 
         def unfinished(krylov: _Arnoldi) -> Array:
-            left = jnp.abs(_get(krylov.rotation, krylov.size)[0])
+            left = jnp.abs(entry(krylov.rotation, krylov.size)[0])
             budget = jnp.minimum(depth, max_steps - state.steps)
             return (krylov.size < budget) & (left * norm > tol * size / 2) & (left > round_off(b))
 
@@ -73,16 +73,18 @@ def gmres(
 
 def _extend(matvec: Callable[[Vector], Vector], krylov: _Arnoldi) -> _Arnoldi:
     basis, triangle, rotation, k = krylov
-    v, column = _orthogonalise(matvec(_get(basis, k)), basis, k)
+    v, column = _orthogonalise(matvec(entry(basis, k)), basis, k)
     below = jnp.linalg.norm(v)
     column = dot(rotation, column)
-    diagonal, upper, lower = _get(column, k), _get(rotation, k), _get(rotation, k + 1)
+    diagonal, upper, lower = entry(column, k), entry(rotation, k), entry(rotation, k + 1)
     pivot = jnp.sqrt(diagonal**2 + below**2 + tiny(v))
     cosine, sine = diagonal / pivot, below / pivot
     return _Arnoldi(
-        _set(basis, k + 1, v / jnp.maximum(below, tiny(v))),
-        _set(triangle, k, _set(column, k, pivot)[:-1]),
-        _set(_set(rotation, k, cosine * upper + sine * lower), k + 1, cosine * lower - sine * upper),
+        with_entry(basis, k + 1, v / jnp.maximum(below, tiny(v))),
+        with_entry(triangle, k, with_entry(column, k, pivot)[:-1]),
+        with_entry(
+            with_entry(rotation, k, cosine * upper + sine * lower), k + 1, cosine * lower - sine * upper
+        ),
         k + 1,
     )
 
@@ -93,20 +95,12 @@ def _orthogonalise(v: Vector, basis: Array, last: Array) -> tuple[Vector, Array]
     if v.size > LONG_VECTOR:  # modified Gram-Schmidt, which reads only the rows in use
 
         def remove(k: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
-            row = _get(basis, k)
+            row = entry(basis, k)
             overlap = (row * carry[0]).sum()
-            return carry[0] - overlap * row, _set(carry[1], k, overlap)
+            return carry[0] - overlap * row, with_entry(carry[1], k, overlap)
 
         return lax.fori_loop(jnp.int32(0), last + 1, remove, (v, column))
     for _ in range(2):  # classical Gram-Schmidt, twice to stay orthogonal
         overlap = dot(basis, v)
         v, column = v - dot(overlap, basis), column + overlap
     return v, column
-
-
-def _get(x: Array, k: Array) -> Array:
-    return lax.dynamic_index_in_dim(x, k, keepdims=False, allow_negative_indices=False)
-
-
-def _set(x: Array, k: Array, value: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(x, value, k, 0, allow_negative_indices=False)

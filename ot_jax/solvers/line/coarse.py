@@ -7,12 +7,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Scalar
 
-from ot_jax._arrays import replace, round_off
-from ot_jax.geometry.costs import absolute_power
+from ot_jax._arrays import IN_BOUNDS, replace, round_off
 from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.loop import Loop, Signal, Solver
 from ot_jax.solvers.line.pair import Two
-from ot_jax.solvers.line.staircase import IN_BOUNDS, integrate, peak_index, ranks, staircase, take
+from ot_jax.solvers.line.staircase import integrate, peak_index, ranks, staircase, take
 
 COARSE_FROM = 4096  # points in all
 BINS = 512  # a side
@@ -68,10 +67,7 @@ def _lifted(problem: Two, Y: Array, G: Array, origin: Array) -> Vector:
 
     The riser from Y_j to Y_j+1 stands at the X_j where c(X_j, Y_j+1) - c(X_j, Y_j) = G_j+1 - G_j.
     """
-    x, y = problem.points
-
-    def cost(x: Array, y: Array) -> Array:
-        return absolute_power(x - y, problem.p)
+    (x, y), cost = problem.points, problem.cost
 
     # The least and the greatest X_j that solve this to round-off. For p = 1 they can be far apart.
     def halve(k: Array, low: Array) -> Array:

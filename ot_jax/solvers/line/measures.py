@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Scalar
 
-from ot_jax._arrays import as_array, motion, on_cpu
+from ot_jax._arrays import IN_BOUNDS, as_array, motion, on_cpu
 from ot_jax._batching import chunked_under_vmap
 from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.loop import Loop, Run
@@ -16,7 +16,7 @@ from ot_jax.solvers.clouds import Parts
 from ot_jax.solvers.line import serial
 from ot_jax.solvers.line.dual import Sorted
 from ot_jax.solvers.line.frank_wolfe import FrankWolfe, Steps
-from ot_jax.solvers.line.staircase import IN_BOUNDS, Staircase, staircase
+from ot_jax.solvers.line.staircase import Staircase, staircase
 
 RADIX_FROM = 512  # points
 

@@ -10,13 +10,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Scalar
 
-
-def _get(x: Array, k: Array) -> Scalar:
-    return lax.dynamic_index_in_dim(x, k, keepdims=False, allow_negative_indices=False)
-
-
-def _set(x: Array, k: Array, value: Scalar) -> Array:
-    return lax.dynamic_update_index_in_dim(x, value, k, 0, allow_negative_indices=False)
+from ot_jax._arrays import IN_BOUNDS, entry, with_entry
 
 
 def _two_sum(x: Scalar, y: Scalar) -> tuple[Scalar, Scalar]:
@@ -35,14 +29,14 @@ def argsort(x: Array) -> Array:
 
     def distribute(order: Array, shift: Array) -> tuple[Array, None]:
         digits = lax.shift_right_logical(keys, shift).astype(jnp.int32) & (2**width - 1)
-        digits = digits.at[order].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        digits = digits.at[order].get(**IN_BOUNDS)
 
         def count(counts: Array, digit: Array) -> tuple[Array, None]:
-            return _set(counts, digit, _get(counts, digit) + 1), None
+            return with_entry(counts, digit, entry(counts, digit) + 1), None
 
         def place(tables: tuple[Array, Array], item: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
             last = count(tables[0], item[0])[0]
-            return (last, _set(tables[1], _get(last, item[0]), item[1])), None
+            return (last, with_entry(tables[1], entry(last, item[0]), item[1])), None
 
         counts = lax.scan(count, jnp.zeros(2**width, jnp.int32), digits)[0]
         last = lax.scan(lambda total, count: (total + count, total), jnp.int32(-1), counts)[1]
@@ -62,20 +56,20 @@ def walk(a: Array, b: Array) -> tuple[Array, Array, Array, Array]:
         i, ahead, lost, pending, rows, masses, row_exits, column_exits = state
         j, lead = cell - i, ahead + lost
         mass = jnp.minimum(
-            _get(a, i) - jnp.maximum(lead + pending, 0), _get(b, j) + jnp.minimum(lead + pending, 0)
+            entry(a, i) - jnp.maximum(lead + pending, 0), entry(b, j) + jnp.minimum(lead + pending, 0)
         )
         down = (j == m - 1) | ((lead <= 0) & (i < n - 1))
         share = down.astype(a.dtype)  # a product, since a branch would be mispredicted
-        ahead, error = _two_sum(ahead, share * _get(a, i + 1) + (share - 1) * _get(b, j + 1))
-        tables = _set(rows, cell, i), _set(masses, cell, jnp.maximum(mass, 0))
+        ahead, error = _two_sum(ahead, share * entry(a, i + 1) + (share - 1) * entry(b, j + 1))
+        tables = with_entry(rows, cell, i), with_entry(masses, cell, jnp.maximum(mass, 0))
         return (
             i + down,
             ahead,
             lost + pending,
             error,
             *tables,
-            _set(row_exits, i, cell),
-            _set(column_exits, j, cell),
+            with_entry(row_exits, i, cell),
+            with_entry(column_exits, j, cell),
         )
 
     tables = (
@@ -93,9 +87,9 @@ def integrate(jumps: Array, origin: Array) -> Array:
     def add(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         right, going = origin + k < size, (origin + k != size).astype(jumps.dtype)
         index = jnp.where(right, origin + k, size - 1 - k)
-        total, error = _two_sum(going * state[0], jnp.where(right, 1, -1) * _get(jumps, index))
+        total, error = _two_sum(going * state[0], jnp.where(right, 1, -1) * entry(jumps, index))
         lost = going * state[1] + error
-        return total, lost, _set(state[2], index + right, total + lost)
+        return total, lost, with_entry(state[2], index + right, total + lost)
 
     zero, sums = jnp.zeros((), jumps.dtype), jnp.zeros(size + 1, jumps.dtype)
     return lax.fori_loop(jnp.int32(0), jnp.int32(size), add, (zero, zero, sums))[2] if size else sums
@@ -108,8 +102,8 @@ def ranks(marks: Array, x: Array) -> Array:
 
     def advance(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         j, found = state
-        reached = (j < m) & (_get(marks, j) <= _get(x, k - j))
-        return j + reached, _set(found, k - j, j)
+        reached = (j < m) & (entry(marks, j) <= entry(x, k - j))
+        return j + reached, with_entry(found, k - j, j)
 
     start = jnp.int32(0), jnp.zeros(n + 1, jnp.int32)
     return lax.fori_loop(jnp.int32(0), jnp.int32(n + m), advance, start)[1][:n]

@@ -6,18 +6,16 @@ potentials that are tight on any such path are feasible everywhere, so ties may 
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ot_jax._arrays import on_cpu
+from ot_jax._arrays import IN_BOUNDS, on_cpu
 from ot_jax._derivatives import known
 from ot_jax.geometry.costs import absolute_power
 from ot_jax.solvers.line import serial
-
-IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Staircase(NamedTuple):
