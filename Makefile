@@ -1,7 +1,7 @@
 # Each target builds the virtual environment that it needs.
 PYTHON ?= python3
 
-.PHONY: demo test test-extended test-exhaustive test-docs test-peers test-install docs compile-check lint benchmark
+.PHONY: demo test test-extended test-exhaustive test-docs test-peers test-install test-oldest docs compile-check lint benchmark
 
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
@@ -28,6 +28,9 @@ test-peers: .venv-benchmarks/ready
 
 test-install:
 	tests/install $(PYTHON)
+
+test-oldest:
+	tests/oldest/run $(PYTHON)
 
 docs: .venv-docs/ready
 	.venv-docs/bin/mkdocs build --strict

@@ -21,6 +21,11 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 
 jax.config.update("jax_num_cpu_devices", 4)  # for the meshes
 
+if not hasattr(jax, "enable_x64"):  # JAX 0.7
+    from jax.experimental import enable_x64
+
+    jax.enable_x64 = enable_x64
+
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, max_examples=20, deadline=None, database=None
 )

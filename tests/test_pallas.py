@@ -1,5 +1,6 @@
 """The kernels in the interpreters, against NumPy and dense XLA, and their lowering for TPU and GPU."""
 
+import dataclasses
 from types import SimpleNamespace
 
 import jax
@@ -83,8 +84,10 @@ def test_each_kernel_matches_numpy_on_ragged_sizes(driver, metric):
 @pytest.mark.parametrize("metric", [METRICS[0], *map(exhaustive, METRICS[1:])])
 def test_the_tpu_interpreter_finds_no_race_and_no_bad_read(metric, capfd, monkeypatch):
     monkeypatch.setattr(Mosaic, "block", lambda *_: 128)
+    # JAX 0.7 calls it num_cores_per_device.
+    (cores,) = (f.name for f in dataclasses.fields(pltpu.InterpretParams) if f.name.startswith("num_cores"))
     options = pltpu.InterpretParams(
-        detect_races=True, num_cores_or_threads=2, out_of_bounds_reads="raise", uninitialized_memory="nan"
+        detect_races=True, out_of_bounds_reads="raise", uninitialized_memory="nan", **{cores: 2}
     )
     assert_kernels(Mosaic(interpret=options), *metric, 140, 150)
     assert "RACE" not in capfd.readouterr().out.upper()
@@ -173,7 +176,8 @@ def test_whole_solves_lower(platform, kind, marker):
         return otx.sinkhorn(cloud, epsilon=0.1).value + otx.transport(cloud).value
 
     shapes = (jax.ShapeDtypeStruct((n, 20), np.float32) for n in (1000, 777))
-    device = jax.sharding.AbstractDevice(kind, 1, platform)
+    fields = dataclasses.fields(jax.sharding.AbstractDevice)  # JAX 0.7 has no platform
+    device = jax.sharding.AbstractDevice(*(kind, 1, platform)[: len(fields)])
     with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), (), abstract_device=device)):
         lowered = jax.jit(jax.value_and_grad(run)).trace(*shapes).lower(lowering_platforms=(platform,))
     assert marker in lowered.as_text()

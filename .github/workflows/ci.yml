@@ -20,4 +20,4 @@ jobs:
           python-version: ${{ matrix.python }}
       - run: make test test-extended
       - if: matrix.python == '3.11'
-        run: make lint docs test-docs test-install
+        run: make lint docs test-docs test-install test-oldest

@@ -5,6 +5,7 @@ With e = epsilon / 2 and D = (4 B^(1/2) A B^(1/2) + e^2)^(1/2),
     V = |m_a - m_b|^2 + tr(A + B - D + e) + e log det((D + e) / 2e)        T = 2 B^(1/2) (D + e)^-1 B^(1/2)
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -47,7 +48,7 @@ def _evaluate(
     return result
 
 
-@jax.jit(static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
 def _checked(formula: Any, m: Array, A: Matrix, n: Array, B: Matrix, epsilon: Scalar) -> tuple[Any, Faults]:
     faults = finite_fault("mean_a", m) | finite_fault("mean_b", n) | non_negative_fault("epsilon", epsilon)
     faults |= covariance_fault("covariance_a", A) | covariance_fault("covariance_b", B)
@@ -161,7 +162,7 @@ def barycenter_variance(
     return result
 
 
-@jax.jit(static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
 def _variance(debiased: bool, v: Array, w: Array, epsilon: Scalar, tau: Scalar) -> tuple[Scalar, Faults]:
     def excess(S: Scalar, parameters: tuple[Array, ...]) -> Scalar:
         v, w, e, tau = parameters

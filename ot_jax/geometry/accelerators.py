@@ -37,7 +37,9 @@ def target() -> Any:
 
 
 def platform(device: Any) -> str:
-    return "cuda" if device.platform == "gpu" and "AMD" not in device.device_kind else device.platform
+    # In older versions of JAX an abstract device names no platform.
+    name = getattr(device, "platform", None) or jax.default_backend()
+    return "cuda" if name == "gpu" and "AMD" not in device.device_kind else name
 
 
 @functools.cache

@@ -97,7 +97,7 @@ def _log_density(equation: OnSamples, points: Array) -> Array:
     return _attached(equation).log(points.reshape(-1, points.shape[-1])).reshape(points.shape[:-1])
 
 
-@jax.jit(static_argnames="count")
+@functools.partial(jax.jit, static_argnames="count")
 def _sample(solution: FreeBarycenterSolution, key: PRNGKeyArray, count: int) -> Array:
     (equation, size), keys = lax.stop_gradient((solution._equation, solution._size)), jax.random.split(key, 3)
     x = jax.random.permutation(keys[0], equation.x)
@@ -191,7 +191,7 @@ def free_barycenter(
     return solution
 
 
-@jax.jit(static_argnames="count")
+@functools.partial(jax.jit, static_argnames="count")
 def _solve(
     clouds: Clouds,
     scalars: dict[str, Scalar],

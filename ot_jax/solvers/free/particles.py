@@ -5,6 +5,7 @@ that in the masses is sum_k w_k f_k less the cloud's own potential. Steps divide
 take the second in the logarithms of the masses.
 """
 
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -201,7 +202,7 @@ def _objective(parameters: tuple[Stack, Scalar], optimum: tuple[Stack, _Seen]) -
     return dot(held.weights, costs) + dot(stack.weights, seen.costs + (apart**2).sum(1)) - own / 2
 
 
-@jax.jit(static_argnames="size")
+@functools.partial(jax.jit, static_argnames="size")
 def _solve(
     clouds: Clouds, epsilon: Scalar, tol: Scalar, earlier: tuple[Array, Array] | None, loop: Loop, size: int
 ) -> tuple[ParticleBarycenterSolution, Faults]:

@@ -1,5 +1,6 @@
 """The barycenter of measures on the line."""
 
+import functools
 import math
 from typing import Any, ClassVar
 
@@ -103,7 +104,7 @@ def barycenter_1d(
     return solution
 
 
-@jax.jit(static_argnames="p")
+@functools.partial(jax.jit, static_argnames="p")
 def _solve(
     clouds: Clouds, rho: Scalar | None, tol: Scalar, p: float, options: Options
 ) -> tuple[LineBarycenterSolution, Faults]:

@@ -1,5 +1,6 @@
 """The mean cost of transport between projections on lines."""
 
+import functools
 from typing import Any
 
 import jax
@@ -87,7 +88,7 @@ def sliced_transport(
     return solution
 
 
-@jax.jit(static_argnames="p")
+@functools.partial(jax.jit, static_argnames="p")
 def _sliced(inputs: Inputs, lines: Array, p: float, options: Options) -> tuple[SlicedSolution, Faults]:
     given, faults = inputs.problem()
     cloud: Any = given.geometry

@@ -1,5 +1,6 @@
 """Transport between two measures on the line."""
 
+import functools
 from typing import Any
 
 import jax
@@ -155,7 +156,7 @@ def _live_first(w: Array, order: Array) -> Array:
     return restored((order,), (jnp.where(live, passed - 1, passed[-1] + jnp.arange(len(w)) - passed),))[0]
 
 
-@jax.jit(static_argnames="p")
+@functools.partial(jax.jit, static_argnames="p")
 def solve(
     inputs: Inputs, start: Array | None, p: float, options: Options
 ) -> tuple[TransportSolution, Faults]:
