@@ -131,6 +131,11 @@ def dot(x: Array, y: Array) -> Array:
     return jnp.matmul(x, y, precision="highest")
 
 
+def row_sums(x: Array) -> Array:
+    """`x.sum(-1)` as a product. A CPU's fused reduction of a long expression is ten times slower."""
+    return dot(x, jnp.ones(x.shape[-1], x.dtype))
+
+
 def rough_sums(*vectors: Array) -> tuple[Array, ...]:
     """The sums of vectors of one length in one kernel. It may add in sequence, losing digits."""
     zeros = tuple(np.zeros((), v.dtype) for v in vectors)

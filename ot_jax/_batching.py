@@ -23,9 +23,12 @@ def _batch_max_rule(size: int, batched: list[bool], x: Array) -> tuple[Array, bo
     return batch_max(jnp.max(x, axis=0) if batched[0] else x), False
 
 
-def chunked_under_vmap(fn: Callable[..., T], nbytes: int) -> Callable[..., T]:
+def chunked_under_vmap(
+    fn: Callable[..., T], nbytes: int, common: Callable[..., int] = lambda *_: 0
+) -> Callable[..., T]:
     """`fn`, with a vmap that holds only as many workspaces of `nbytes` as fit a budget.
 
+    `common` maps the arguments' flags of being batched to the part of `nbytes` that a chunk holds only once.
     Each chunk also stops at its own step count. The result cannot be differentiated.
     """
     fn = jax.jit(fn)  # so that the rule below reuses its trace
@@ -47,9 +50,10 @@ def chunked_under_vmap(fn: Callable[..., T], nbytes: int) -> Callable[..., T]:
 
         # A CPU is fastest while the workspaces stay in cache; an accelerator needs work to fill it.
         budget = 2**19 if on_cpu() else 2**29
-        chunks = -(-size // max(1, budget // nbytes))
+        once = common(*batched)
+        chunks = -(-size // max(1, max(budget, once) // (nbytes - once)))
         width = -(-size // max(chunks, 1))
-        many = chunked_under_vmap(jax.vmap(one, in_axes=(0, None)), nbytes * max(width, 1))
+        many = chunked_under_vmap(jax.vmap(one, in_axes=(0, None)), once + (nbytes - once) * max(width, 1))
         if chunks <= 1:
             out = many(mapped, shared)
         elif width == 1:

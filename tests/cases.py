@@ -147,6 +147,11 @@ def digits():
     return mnist_data()[0].reshape(-1, 28, 28).astype(np.float32)
 
 
+def small_digits(side):
+    """Those digits, averaged to a side of 28, 14 or 7."""
+    return digits().reshape(-1, side, 28 // side, side, 28 // side).mean((2, 4))
+
+
 def measure(rng, n, mass=1.0):
     """Unsorted points with ties, and weights with zeros and with ties in their sums."""
     return np.float32(rng.integers(-8, 8, n) / 4), np.float32(

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from ot_jax._arrays import as_array, dot, round_off
+from ot_jax._derivatives import custom_jvp
 from ot_jax._faults import Faults, fault
 
 Matrix = Float[Array, "d d"]
@@ -43,14 +43,14 @@ def sandwich(outer: Array, inner: Array) -> Array:
     return dot(dot(outer, inner), outer)
 
 
-@jax.custom_jvp
+@custom_jvp
 def root(S: Matrix) -> Matrix:
     """The symmetric square root. Its derivative holds at repeated eigenvalues too, where eigh's does not."""
     values, vectors = jnp.linalg.eigh(S)
     return dot(vectors * jnp.sqrt(jnp.maximum(values, 0)), vectors.T)
 
 
-@root.defjvp
+@root.def_jvp
 def _root_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
     # R R = S gives R dR + dR R = dS, which is diagonal in R's eigenvectors.
     R = root(primals[0])

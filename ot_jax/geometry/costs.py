@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PyTree
 from ot_jax._arrays import dot, replace
 from ot_jax._batching import fold
 from ot_jax._callables import ScalarFunction
+from ot_jax._derivatives import custom_jvp, elementwise
 
 Points = Float[Array, "count d"]
 Blocks = tuple[PyTree, Callable[[PyTree], Array]]
@@ -200,8 +201,7 @@ def absolute_power(z: Array, p: float) -> Array:
     return jnp.where(z == 0, 0, jnp.abs(jnp.where(z == 0, 1, z)) ** p)
 
 
-_absolute = jax.custom_jvp(jnp.abs)
-_absolute.defjvps(lambda tangent, _, z: jnp.sign(z) * tangent)
+_absolute = elementwise("absolute", jnp.abs, lambda tangent, _, z: jnp.sign(z) * tangent)
 
 
 def _sum_over_coordinates(term: Callable[[Array], Array], x: Points, columns: Float[Array, "d m"]) -> Array:
@@ -216,7 +216,7 @@ def _sum_over_coordinates(term: Callable[[Array], Array], x: Points, columns: Fl
     return lax.scan(jax.checkpoint(add), jnp.zeros((len(x), columns.shape[1]), x.dtype), groups)[0]
 
 
-@jax.custom_jvp
+@jax.custom_jvp  # its body has the same derivatives, so the rule may be dropped
 def _squared_by_differences(x: Points, columns: Float[Array, "d m"], origin: Array) -> Array:
     return _sum_over_coordinates(jnp.square, x, columns)
 
@@ -233,10 +233,12 @@ def _columns_tangent(dy: Array, _: Array, x: Points, columns: Array, origin: Arr
 _squared_by_differences.defjvps(_rows_tangent, _columns_tangent, None)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _with_entries(C: Array, columns: Array, values: Array) -> Array:
     """C, with a more accurate value of one entry in each row."""
     return C.at[jnp.arange(len(C)), columns].set(values, unique_indices=True, mode="promise_in_bounds")
 
 
-_with_entries.defjvps(lambda tangent, *_: tangent, None, None)
+@_with_entries.def_jvp
+def _with_entries_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _with_entries(*primals), jnp.zeros_like(primals[0]) if tangents[0] is None else tangents[0]

@@ -2,12 +2,12 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from ot_jax._arrays import on_cpu
+from ot_jax._derivatives import elementwise
 
 # A least-squares fit of 2^r on [-1/2, 1/2], highest power first. Its relative error is 1.1e-7.
 _POLYNOMIAL = (1.321867248e-3, 9.671697938e-3, 5.550892952e-2, 0.2402223800, 0.6931468559, 1.0)
@@ -19,25 +19,16 @@ def capped_exp(z: Array, cap: Array | float) -> Array:
     return _short_exp(z) if _short(z) else jnp.exp(z)
 
 
-@jax.custom_jvp
 def positive_log(x: Array) -> Array:
     """log x, for a finite x that is no smaller than the least normal number."""
-    return _short_log(x) if _short(x) else jnp.log(x)
-
-
-@positive_log.defjvp
-def _positive_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # Ratios to a constant x keep higher derivatives from raising a tiny x to negative powers.
-    (x,), scale = primals, 1 / lax.stop_gradient(primals[0])
-    return positive_log(x), (tangents[0] * scale) / (x * scale)
+    return _short_log(x) if _short(x) else _log(x)
 
 
 def _short(x: Array) -> bool:
     return x.dtype == jnp.float32 and on_cpu()
 
 
-@jax.custom_jvp
-def _short_exp(z: Array) -> Array:
+def _exp_by_bits(z: Array) -> Array:
     """2^k 2^r, in about half the instructions of XLA's version, which guards against overflow."""
     z = z * math.log2(math.e)
     z = jnp.where(z < -127, -127, z)  # the exponent bits of 0.0
@@ -48,10 +39,7 @@ def _short_exp(z: Array) -> Array:
     return value * lax.bitcast_convert_type((k.astype(jnp.int32) + 127) << 23, jnp.float32)
 
 
-_short_exp.defjvps(lambda tangent, value, _: value * tangent)
-
-
-def _short_log(x: Array) -> Array:
+def _log_by_bits(x: Array) -> Array:
     """k log 2 + 2 artanh((m - 1) / (m + 1)) for x = 2^k m, with m within a factor sqrt 2 of 1."""
     bits = lax.bitcast_convert_type(x, jnp.int32)
     k = (bits - 0x3F3504F3) >> 23  # the bits of sqrt(1/2)
@@ -60,3 +48,14 @@ def _short_log(x: Array) -> Array:
     t = s * s
     value = k.astype(x.dtype) * math.log(2) + s * (2 + t * (2 / 3 + t * (2 / 5 + t * (2 / 7 + t * (2 / 9)))))
     return jnp.where(x != x, x, value)
+
+
+def _log_tangent(tangent: Array, _: Array, x: Array) -> Array:
+    # Ratios to a constant x keep higher derivatives from raising a tiny x to negative powers.
+    scale = 1 / lax.stop_gradient(x)
+    return (tangent * scale) / (x * scale)
+
+
+_short_exp = elementwise("short_exp", _exp_by_bits, lambda tangent, value, _: value * tangent)
+_short_log = elementwise("short_log", _log_by_bits, _log_tangent)
+_log = elementwise("positive_log", jnp.log, _log_tangent)

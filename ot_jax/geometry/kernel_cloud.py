@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Scalar
 
 from ot_jax._arrays import finite_or_zero, log_weights, replace
-from ot_jax._derivatives import known
+from ot_jax._derivatives import custom_jvp, known
 from ot_jax.geometry import accelerators
 from ot_jax.geometry.base import Columns, Geometry, Kernel, Response, Rows
 from ot_jax.geometry.costs import UNROLLED, Squared
@@ -129,7 +129,7 @@ def _plain_mass(x: Array, y: Array, rest: tuple[Any, ...]) -> Scalar:
     return replace(rest[0].plain, x=x, _y=y)._mass(*rest[1:])
 
 
-@eqx.filter_custom_jvp
+@custom_jvp
 def _mass(x: Array, y: Array, rest: tuple[Any, ...]) -> Scalar:
     return _plain_mass(x, y, rest)
 

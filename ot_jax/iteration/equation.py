@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import Any, ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Scalar
@@ -11,6 +12,9 @@ Vector = Float[Array, " size"]
 
 class Equation(eqx.Module):
     """z = update(z). The module's leaves are the parameters."""
+
+    linear: ClassVar[bool] = False  # whether `update` is linear in z
+    passable: ClassVar[float] = 0.0  # a relative residual that will do, if the linear solve misses its aim
 
     @abc.abstractmethod
     def update(self, z: Vector) -> tuple[Vector, Scalar]:
@@ -27,10 +31,14 @@ class Equation(eqx.Module):
         """The relative residual past which the linear solve gains nothing, if that is more than round-off."""
         return 0.0
 
-    @abc.abstractmethod
-    def active(self) -> Bool[Array, " size"]:
-        """The entries of z on which the update depends."""
+    def active(self) -> Bool[Array, " size"] | None:
+        """The entries of z on which the update depends, or None to treat all alike."""
+        return None
 
     @abc.abstractmethod
     def workspace(self) -> int:
         """About how many numbers `frozen` holds."""
+
+    def shared(self, batched: Any) -> int:
+        """How many of those a whole batch shares. `batched` is this module, with a flag for each leaf."""
+        return 0

@@ -1,4 +1,4 @@
-"""Restarted GMRES, which reports whether it succeeded."""
+"""Restarted GMRES, which reports its true residual."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,26 +6,27 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, Float, Scalar
 
-from ot_jax._arrays import dot, entry, round_off, tiny, with_entry
+from ot_jax._arrays import dot, entry, on_cpu, round_off, tiny, with_entry
 from ot_jax.iteration.equation import Vector
 
 BASIS_NUMBERS = 2**24  # the budget for the Krylov basis
-LONG_VECTOR = 2**13
 
 
 class _Arnoldi(NamedTuple):
     basis: Float[Array, "depth+1 size"]
     triangle: Float[Array, "depth depth"]  # the rotated Hessenberg matrix, transposed
     rotation: Float[Array, "depth+1 depth+1"]  # the product of the Givens rotations so far
-    size: Array
+    norm: Scalar  # of the residual that starts the basis
+    size: Array  # -1 until that residual is known
 
 
 class _Restart(NamedTuple):
-    x: Vector
-    residual: Vector
-    previous: Scalar  # the residual's norm one cycle earlier
+    x: Vector  # the best so far
+    norm: Scalar  # of its residual
+    trial: Vector
+    improving: Array
     steps: Array
 
 
@@ -35,64 +36,77 @@ def basis_depth(size: int) -> int:
 
 def gmres(
     matvec: Callable[[Vector], Vector], b: Vector, tol: Scalar, max_steps: int
-) -> tuple[Vector, Bool[Array, ""]]:
-    """Solve A x = b, for an A of norm about 1, to the relative residual `tol`."""
+) -> tuple[Vector, Scalar]:
+    """Solve A x = b, for an A of norm about 1, to the relative residual `tol`.
+
+    Returns x, and the relative residual that round-off does not explain. A cycle's first product measures
+    the result of the last, so that `matvec`, which may be a large program, is compiled only once.
+    """
     scale = jnp.maximum(jnp.abs(b).max(), tiny(b))
     b = b / scale
     size, depth = jnp.linalg.norm(b), basis_depth(b.size)
 
     def cycle(state: _Restart) -> _Restart:
-        norm = jnp.linalg.norm(state.residual)
+        def improving(norm: Scalar) -> Array:
+            return (norm > tol * size) & (norm < 0.99 * state.norm) & (state.steps < max_steps)
 
         def unfinished(krylov: _Arnoldi) -> Array:
-            left = jnp.abs(entry(krylov.rotation, krylov.size)[0])
-            budget = jnp.minimum(depth, max_steps - state.steps)
-            return (krylov.size < budget) & (left * norm > tol * size / 2) & (left > round_off(b))
+            left = jnp.abs(entry(krylov.rotation, jnp.maximum(krylov.size, 0))[0])
+            affordable = krylov.size < jnp.minimum(depth, max_steps - state.steps)
+            useful = (left * krylov.norm > tol * size / 2) & (left > round_off(b))
+            return (krylov.size < 0) | (improving(krylov.norm) & affordable & useful)
 
-        basis = jnp.pad((state.residual / norm)[None], ((0, depth), (0, 0)))
-        start = _Arnoldi(
-            basis, jnp.eye(depth, dtype=b.dtype), jnp.eye(depth + 1, dtype=b.dtype), jnp.int32(0)
+        basis = jnp.pad(state.trial[None], ((0, depth), (0, 0)))
+        eyes = jnp.eye(depth, dtype=b.dtype), jnp.eye(depth + 1, dtype=b.dtype)
+        start = _Arnoldi(basis, *eyes, state.norm, jnp.int32(-1))
+        krylov = lax.while_loop(unfinished, lambda krylov: _extend(matvec, b, krylov), start)
+        target = jnp.where(jnp.arange(depth) < krylov.size, krylov.norm * krylov.rotation[:-1, 0], 0)
+        better = krylov.norm < state.norm
+        return _Restart(
+            x=jnp.where(better, state.trial, state.x),
+            norm=jnp.where(better, krylov.norm, state.norm),
+            trial=state.trial
+            + dot(jnp.pad(solve_triangular(krylov.triangle.T, target), (0, 1)), krylov.basis),
+            improving=improving(krylov.norm),
+            steps=state.steps + krylov.size,
         )
-        krylov = lax.while_loop(unfinished, lambda krylov: _extend(matvec, krylov), start)
-        target = jnp.where(jnp.arange(depth) < krylov.size, norm * krylov.rotation[:-1, 0], 0)
-        x = state.x + dot(solve_triangular(krylov.triangle.T, target), krylov.basis[:-1])
-        residual = b - matvec(x)
-        better = jnp.linalg.norm(residual) < norm
-        x, residual = jnp.where(better, x, state.x), jnp.where(better, residual, state.residual)
-        return _Restart(x, residual, norm, state.steps + krylov.size)
 
-    def improving(state: _Restart) -> Array:
-        norm = jnp.linalg.norm(state.residual)
-        return (norm > tol * size) & (norm < 0.99 * state.previous) & (state.steps < max_steps)
-
-    state = lax.while_loop(improving, cycle, _Restart(jnp.zeros_like(b), b, size + jnp.inf, jnp.int32(0)))
+    zero = jnp.zeros_like(b)
+    start = _Restart(zero, size + jnp.inf, zero, jnp.array(True), jnp.int32(0))
+    state = lax.while_loop(lambda state: state.improving, cycle, start)
     # No x has a residual below the round-off of A x. That excuses one of up to 1%.
     floor = jnp.minimum(32 * round_off(b) * jnp.linalg.norm(state.x), 0.01 * size)
-    return scale * state.x, jnp.linalg.norm(state.residual) <= tol * size + floor
+    return scale * state.x, (state.norm - floor) / (size + tiny(b))
 
 
-def _extend(matvec: Callable[[Vector], Vector], krylov: _Arnoldi) -> _Arnoldi:
-    basis, triangle, rotation, k = krylov
-    v, column = _orthogonalise(matvec(entry(basis, k)), basis, k)
+def _extend(matvec: Callable[[Vector], Vector], b: Vector, krylov: _Arnoldi) -> _Arnoldi:
+    """Add a vector to the basis. The first call replaces x, in its first row, by x's residual."""
+    basis, triangle, rotation, norm, last = krylov
+    first, k = last < 0, jnp.maximum(last, 0)
+    v = matvec(entry(basis, k))
+    v, column = _orthogonalise(jnp.where(first, b - v, v), basis, last)
     below = jnp.linalg.norm(v)
     column = dot(rotation, column)
-    diagonal, upper, lower = entry(column, k), entry(rotation, k), entry(rotation, k + 1)
-    pivot = jnp.sqrt(diagonal**2 + below**2 + tiny(v))
-    cosine, sine = diagonal / pivot, below / pivot
+    # For the residual this rotation is the identity.
+    diagonal, upper, lower = jnp.where(first, 1, entry(column, k)), entry(rotation, k), entry(rotation, k + 1)
+    under = jnp.where(first, 0, below)
+    pivot = jnp.sqrt(diagonal**2 + under**2 + tiny(v))
+    cosine, sine = diagonal / pivot, under / pivot
     return _Arnoldi(
-        with_entry(basis, k + 1, v / jnp.maximum(below, tiny(v))),
+        with_entry(basis, last + 1, v / jnp.maximum(below, tiny(v))),
         with_entry(triangle, k, with_entry(column, k, pivot)[:-1]),
         with_entry(
             with_entry(rotation, k, cosine * upper + sine * lower), k + 1, cosine * lower - sine * upper
         ),
-        k + 1,
+        jnp.where(first, below, norm),
+        last + 1,
     )
 
 
 def _orthogonalise(v: Vector, basis: Array, last: Array) -> tuple[Vector, Array]:
     """Remove v's components along the rows up to `last`, and return them too."""
     column = jnp.zeros(len(basis), v.dtype)
-    if v.size > LONG_VECTOR:  # modified Gram-Schmidt, which reads only the rows in use
+    if v.size > (2**11 if on_cpu() else 2**13):  # modified Gram-Schmidt, which reads only the rows in use
 
         def remove(k: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
             row = entry(basis, k)
@@ -101,6 +115,6 @@ def _orthogonalise(v: Vector, basis: Array, last: Array) -> tuple[Vector, Array]
 
         return lax.fori_loop(jnp.int32(0), last + 1, remove, (v, column))
     for _ in range(2):  # classical Gram-Schmidt, twice to stay orthogonal
-        overlap = dot(basis, v)
+        overlap = jnp.where(last < 0, 0, dot(basis, v))
         v, column = v - dot(overlap, basis), column + overlap
     return v, column

@@ -12,6 +12,7 @@ from jaxtyping import PyTree, Scalar
 
 from ot_jax._arrays import check_count, working_dtype
 from ot_jax._batching import chunked_under_vmap
+from ot_jax._derivatives import custom_jvp
 from ot_jax.iteration.equation import Equation, Vector
 from ot_jax.iteration.gmres import basis_depth, gmres
 
@@ -26,7 +27,7 @@ class Implicit(eqx.Module):
 
     Args:
         tol: The relative residual of the linear solve. By default 1e-5 in float32 and 1e-10 in float64,
-            or for a barycenter its own `tol`, up to 1e-3.
+            or for a barycenter its own `tol`, up to 1e-3. That solve fails only if it misses 1e-3 too.
         max_steps: The most matrix-vector products that it may take.
     """
 
@@ -40,7 +41,7 @@ class Implicit(eqx.Module):
         self.max_steps = check_count("max_steps", max_steps)
 
 
-@eqx.filter_custom_jvp
+@custom_jvp
 def implicit(equation: Equation, z: Vector, *, options: Implicit) -> Vector:
     """Return the fixed point z, as a differentiable function of the equation's parameters."""
     return z
@@ -55,7 +56,7 @@ def _implicit_jvp(
     equation, z = primals
     z = implicit(equation, z, options=options)
     _, b = eqx.filter_jvp(lambda equation: _update(equation, z), (equation,), (tangents[0],))
-    return z, jnp.zeros_like(z) if b is None else _solve(equation, z, b, options)
+    return z, jnp.zeros_like(z) if b is None else solve_linearised(equation, z, b, options)
 
 
 @jax.jit
@@ -64,18 +65,45 @@ def _update(equation: Equation, z: Vector) -> Vector:
 
 
 @jax.jit
-def _solve(equation: Equation, z: Vector, b: Vector, options: Implicit) -> Vector:
+def solve_linearised(equation: Equation, z: Vector, b: Vector, options: Implicit) -> Vector:
+    """(I - dT/dz)^-1 b, or NaN if the solve fails."""
+
     def matvec(v: Vector) -> Vector:
+        if equation.linear:
+            return v - _update(equation, v)
         return v - jax.jvp(lambda z: _update(equation, z), (z,), (v,))[1]
 
     def solver(transposed: bool) -> Callable[[Any, Vector], Vector]:
         numbers = equation.workspace() + basis_depth(z.size) * z.size
         solve = chunked_under_vmap(
-            functools.partial(_iterate, options, transposed), numbers * z.dtype.itemsize
+            functools.partial(_iterate, options, transposed),
+            numbers * z.dtype.itemsize,
+            lambda batched, *_: equation.shared(batched) * z.dtype.itemsize,
         )
         return lambda _, b: solve(equation, z, b)
 
     return lax.custom_linear_solve(matvec, b, solver(False), solver(True))
+
+
+def _jacobian(equation: Equation, z: Vector, transposed: bool) -> Callable[[Vector], Vector]:
+    """The product with dT/dz or its transpose. The work that does not depend on the vector is done here."""
+    step = functools.partial(_with_tangent_updated, equation) if equation.linear else equation.frozen(z)
+    product = jax.linearize(step, jnp.zeros_like(z))[1]
+    if not transposed:
+        return product
+    transpose = jax.linear_transpose(product, z)
+    return lambda v: transpose(v)[0]
+
+
+@custom_jvp
+def _with_tangent_updated(equation: Equation, z: Vector) -> Vector:
+    """z, with a linear update as its derivative. Differentiating that update would trace it again."""
+    return z
+
+
+@_with_tangent_updated.def_jvp
+def _with_tangent_updated_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
+    return primals[1], _update(primals[0], tangents[1])
 
 
 def _iterate(options: Implicit, transposed: bool, equation: Equation, z: Vector, b: Vector) -> Vector:
@@ -84,21 +112,22 @@ def _iterate(options: Implicit, transposed: bool, equation: Equation, z: Vector,
     The columns of J vanish at inactive entries. Those follow by substitution, and stay out of GMRES,
     where their size could hide the error of the rest.
     """
-    _, forward = jax.linearize(equation.frozen(z), jnp.zeros_like(z))
-    J = (lambda v: jax.linear_transpose(forward, z)(v)[0]) if transposed else forward
-    J = jax.jit(J)
+    J = jax.jit(_jacobian(equation, z, transposed))
     active = equation.active()
-    source = b + J(jnp.where(active, 0, b)) if transposed else b
     default = jnp.maximum(equation.precision(), 1e-10 if z.dtype == jnp.float64 else 1e-5)
     tol = jnp.asarray(options.tol or default, z.dtype)
-    x, solved = gmres(
-        lambda v: jnp.where(active, v - J(v), 0), jnp.where(active, source, 0), tol, options.max_steps
-    )
-    x = jnp.where(active, x, b if transposed else b + J(x))
-    return jnp.where(solved, x, jnp.nan)
+    if active is None:
+        x, residual = gmres(lambda v: v - J(v), b, tol, options.max_steps)
+    else:
+        source = b + J(jnp.where(active, 0, b)) if transposed else b
+        x, residual = gmres(
+            lambda v: jnp.where(active, v - J(v), 0), jnp.where(active, source, 0), tol, options.max_steps
+        )
+        x = jnp.where(active, x, b if transposed else b + J(x))
+    return jnp.where(residual <= (options.tol or jnp.maximum(tol, equation.passable)), x, jnp.nan)
 
 
-@eqx.filter_custom_jvp
+@custom_jvp
 def envelope(
     value: Scalar, equation: Equation, z: Vector, *, objective: Objective, options: Implicit
 ) -> Scalar:
@@ -121,7 +150,7 @@ def _envelope_jvp(
     return value, jnp.zeros_like(value) if slope is None else slope
 
 
-@eqx.filter_custom_jvp
+@custom_jvp
 def stationary(parameters: PyTree, optimum: PyTree, *, objective: Callable[[Any, Any], Scalar]) -> Scalar:
     """Zero, with the derivative of `objective` in the parameters: `envelope` for an optimum that already
     carries its own derivative."""

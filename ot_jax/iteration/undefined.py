@@ -2,12 +2,13 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
+
+from ot_jax._derivatives import custom_jvp
 
 
 def _not_a_number(tangent: Array, *, message: str | None) -> Array:
@@ -29,7 +30,7 @@ batching.defvectorized(_refusal)
 ad.deflinear2(_refusal, _transposed)
 
 
-@eqx.filter_custom_jvp
+@custom_jvp
 def undefined(value: PyTree, parameters: PyTree, *, message: str | None) -> PyTree:
     """`value`, whose derivative in the parameters is NaN. With a message, reverse mode raises it."""
     return value
