@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
-from cases import assert_close, cast, digits
+from cases import assert_close, cast, digits, small_digits
 
 import ot_jax as otx
 
@@ -94,3 +94,18 @@ def test_first_and_second_derivative_in_the_support(options, x64, rng):
     first, second = jax.jit(lambda t: jax.jvp(jax.grad(line), (t,), (1.0,)))(0.0)
     assert_close(first, reference.slope(line), 1e-6)
     assert_close(second, reference.slope(lambda s: reference.slope(lambda t: line(s + t), 1e-3), 1e-3), 1e-4)
+
+
+@pytest.mark.extended
+def test_a_linear_solve_that_misses_a_tight_tol_still_gives_its_gradient(x64, rng):
+    images, probe, towards = np.float64(small_digits(7)[::2000]), rng.normal(size=49), np.array([1.0, -1, 0])
+
+    def ours(t):
+        options = {"epsilon": 0.03, "tol": 1e-10, "adjoint": otx.Implicit(max_steps=20)}
+        return otx.barycenter(otx.Grid((7, 7)), images, 1 + t * towards, **options).masses.ravel() @ probe
+
+    def theirs(t):
+        C = reference.grid_cost((7, 7))
+        return reference.debiased(C, images, 1 + t * towards, epsilon=0.03, smoothing=0.01) @ probe
+
+    assert_close(jax.jit(jax.grad(ours))(0.0), reference.slope(theirs), 1e-2)

@@ -2,13 +2,14 @@
 
 import abc
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree, Scalar
 
 from ot_jax._arrays import round_off, select, tiny
+from ot_jax._batching import batch_max
 from ot_jax.geometry import Geometry
 from ot_jax.iteration import anderson
 from ot_jax.iteration.equation import Vector
@@ -38,6 +39,8 @@ class Evaluation(NamedTuple):
 
 class FixedPoint(eqx.Module):
     """A map on potentials anchor + epsilon * offset."""
+
+    anchored: ClassVar[bool] = True  # whether a workspace depends on the anchor, and not only on epsilon
 
     @abc.abstractmethod
     def prepare(self, anchor: Vector, epsilon: Scalar) -> Any:
@@ -124,19 +127,21 @@ class Accelerated(Solver[State]):
         return Signal(state.error, state.done, state.stale)
 
     def prepare(self, state: State) -> tuple[State, Any]:
-        zero = jnp.zeros_like(state.anchor)
+        zero, level = jnp.zeros_like(state.anchor), state.level
+        if not self.problem.anchored:  # a batch shares one workspace, and those past its level wait
+            level = batch_max(jnp.where(state.done, 0, level))
         state = state._replace(
             anchor=self.problem.recentre(state.anchor),
             offset=zero,
             plain=zero,
             jump=jnp.zeros_like(state.jump),
             memory=state.memory and anderson.restart(state.memory),
-            stale=jnp.array(False),
+            stale=state.level < level,
         )
-        return state, self.problem.prepare(state.anchor, self._epsilon(state))
+        return state, self.problem.prepare(state.anchor, self._epsilon(level))
 
     def step(self, state: State, workspace: Any, count: Array) -> State:
-        epsilon = self._epsilon(state)
+        epsilon = self._epsilon(state.level)
         seen = self.problem.evaluate(workspace, state.anchor, state.offset, epsilon, count)
         state = self._keep_best(self._advance(state, seen), seen)
 
@@ -165,8 +170,8 @@ class Accelerated(Solver[State]):
             stale=stale,
         )
 
-    def _epsilon(self, state: State) -> Scalar:
-        return self.epsilon * RATIO ** state.level.astype(self.tol.dtype)
+    def _epsilon(self, level: Array) -> Scalar:
+        return self.epsilon * RATIO ** level.astype(self.tol.dtype)
 
     def _affordable(self, level: Array, count: Array) -> Array:
         """Hurry the annealing when steps are short, so that a run always ends at the final epsilon."""

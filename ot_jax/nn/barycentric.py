@@ -1,20 +1,23 @@
-"""Layers made of barycenters. Like Equinox's own, each takes one example: use `jax.vmap` for a batch."""
+"""Layers made of barycenters. Like Equinox's own, each takes one example: use `jax.vmap` for a batch.
+
+Options are static fields, so that a saved layer holds only its logits, geometry and method.
+"""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ot_jax._arrays import as_array, working_dtype
 from ot_jax._faults import raise_faults, weight_faults
 from ot_jax.geometry.base import Geometry, check_geometry
-from ot_jax.solvers.barycenters.barycenter import barycenter
-from ot_jax.solvers.barycenters.coordinates import barycentric_coordinates
+from ot_jax.solvers.barycenters.barycenter import BarycenterSolution, barycenter
+from ot_jax.solvers.barycenters.channels import as_measures, check_channel_axis
+from ot_jax.solvers.barycenters.coordinates import CoordinatesSolution, barycentric_coordinates
 from ot_jax.solvers.barycenters.debiased import Debiased
 from ot_jax.solvers.barycenters.equation import Method
-from ot_jax.solvers.barycenters.inputs import as_measures
 
 
 class WassersteinDictionary(eqx.Module):
@@ -28,29 +31,60 @@ class WassersteinDictionary(eqx.Module):
             bin can fill.
         epsilon: The regularisation, a Python number.
         method: Which barycenter.
+        channel_axis: The axis of one atom that holds its colours, such as -1.
+        tol: The barycenter's tolerance. The gradient of a reconstruction loss is right while the
+            reconstruction is over about `100 tol` from its target, in L1.
     """
 
     logits: Array
     geometry: Geometry
     method: Method
     epsilon: float = eqx.field(static=True)
+    channel_axis: int | None = eqx.field(static=True)
+    tol: float = eqx.field(static=True)
 
-    def __init__(self, geometry: Geometry, atoms: ArrayLike, *, epsilon: float, method: Method = Debiased()):  # noqa: B008
+    def __init__(
+        self,
+        geometry: Geometry,
+        atoms: ArrayLike,
+        *,
+        epsilon: float,
+        method: Method = Debiased(),  # noqa: B008
+        channel_axis: int | None = None,
+        tol: float = 1e-4,
+    ):
         check_geometry(geometry)
-        atoms = as_measures("atoms", geometry, atoms, 1)
+        self.channel_axis = check_channel_axis(channel_axis, geometry)
+        atoms = as_measures("atoms", geometry, atoms, 1, self.channel_axis)
         flat = atoms.reshape(len(atoms), -1).astype(working_dtype(atoms))
         raise_faults(weight_faults("atoms", flat))
         self.logits = jnp.log(flat / flat.sum(1, keepdims=True) + 1e-3 / flat.shape[1]).reshape(atoms.shape)
-        self.geometry, self.method, self.epsilon = geometry, method, float(epsilon)
+        self.geometry, self.method, self.epsilon, self.tol = geometry, method, float(epsilon), float(tol)
 
     @property
     def atoms(self) -> Array:
         """The K atoms, each of mass 1."""
         return jax.nn.softmax(self.logits, axis=tuple(range(1, self.logits.ndim)))
 
-    def __call__(self, weights: ArrayLike) -> Array:
+    def solve(self, weights: ArrayLike, *, init: BarycenterSolution | None = None) -> BarycenterSolution:
+        """The whole solution, with its status. As `init`, it warm-starts the next training step."""
         geometry, method = lax.stop_gradient((self.geometry, self.method))
-        return barycenter(geometry, self.atoms, weights, epsilon=self.epsilon, method=method).masses
+        return barycenter(
+            geometry,
+            self.atoms,
+            weights,
+            epsilon=self.epsilon,
+            method=method,
+            channel_axis=self.channel_axis,
+            tol=self.tol,
+            init=init,
+        )
+
+    def __call__(
+        self, weights: ArrayLike, *, init: BarycenterSolution | None = None, key: PRNGKeyArray | None = None
+    ) -> Array:
+        """`solve(weights).masses`. `key` is ignored: `eqx.nn.Sequential` passes one."""
+        return self.solve(weights, init=init).masses
 
 
 class BarycentricEmbedding(eqx.Module):
@@ -59,32 +93,57 @@ class BarycentricEmbedding(eqx.Module):
     Gradients reach the measure and the dictionary's atoms.
 
     Args:
-        dictionary: The atoms, with their geometry, epsilon and method.
+        dictionary: The atoms, with their geometry, epsilon, method and channels.
         loss: The name of a loss of `barycentric_coordinates`.
-        tol: Its tolerance. Derivatives are those of an exact minimum, so lower it to sharpen them.
+        entropy: Its penalty on the weights, a Python number. With none, most weights are zero, and their
+            atoms get no gradient from that example.
+        tol: Its tolerance.
     """
 
     dictionary: WassersteinDictionary
     loss: str = eqx.field(static=True)
+    entropy: float = eqx.field(static=True)
     tol: float = eqx.field(static=True)
 
-    def __init__(self, dictionary: WassersteinDictionary, *, loss: str = "l2", tol: float = 0.01):
+    def __init__(
+        self, dictionary: WassersteinDictionary, *, loss: str = "l2", entropy: float = 0, tol: float = 0.01
+    ):
         if not isinstance(dictionary, WassersteinDictionary):
             raise TypeError(
                 "`dictionary` must be an otx.nn.WassersteinDictionary(geometry, atoms, epsilon=...)."
             )
-        self.dictionary, self.loss, self.tol = dictionary, loss, float(tol)
+        self.dictionary, self.loss, self.entropy, self.tol = dictionary, loss, float(entropy), float(tol)
 
-    def __call__(self, measure: ArrayLike) -> Float[Array, " K"]:
+    def solve(
+        self, measure: ArrayLike, *, init: CoordinatesSolution | ArrayLike | None = None
+    ) -> CoordinatesSolution:
+        """The whole fit of one measure, with its status.
+
+        `init` is an earlier fit of this measure, or its K weights. Weights of NaN give a cold start.
+        """
         dictionary = self.dictionary
         geometry, method = lax.stop_gradient((dictionary.geometry, dictionary.method))
-        targets = as_array("measure", measure)[None]
-        return barycentric_coordinates(
+        start = init.weights if isinstance(init, CoordinatesSolution) else init
+        solution = barycentric_coordinates(
             geometry,
             dictionary.atoms,
-            targets,
+            as_array("measure", measure)[None],
             epsilon=dictionary.epsilon,
             method=method,
             loss=self.loss,
+            entropy=self.entropy,
+            channel_axis=dictionary.channel_axis,
             tol=self.tol,
-        ).weights[0]
+            init=None if start is None else as_array("init", start)[None],
+        )
+        return jax.tree.map(lambda x: x[0], solution)
+
+    def __call__(
+        self,
+        measure: ArrayLike,
+        *,
+        init: CoordinatesSolution | ArrayLike | None = None,
+        key: PRNGKeyArray | None = None,
+    ) -> Float[Array, " K"]:
+        """`solve(measure).weights`. `key` is ignored: `eqx.nn.Sequential` passes one."""
+        return self.solve(measure, init=init).weights

@@ -1,26 +1,28 @@
 """The barycenter of measures, on a fixed support."""
 
+import functools
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Scalar
+from jaxtyping import Array, Float, Scalar
 
-from ot_jax._arrays import finite_or_zero, is_zero, log_weights
+from ot_jax._arrays import dot, finite_or_zero, is_zero, log_weights, replace, working_dtype
 from ot_jax._batching import over_batch
 from ot_jax._faults import Faults, any_fault, poisoned
 from ot_jax.geometry import Geometry
+from ot_jax.geometry.base import check_geometry
 from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.loop import Loop
-from ot_jax.iteration.status import Solution, cost_fault, ending, report
+from ot_jax.iteration.status import Solution, Status, cost_fault, ending, report
 from ot_jax.iteration.undefined import undefined
 from ot_jax.iteration.unrolled import Adjoint
 from ot_jax.plan import Plan, RoundedPlan
 from ot_jax.rounding import Point
-from ot_jax.solvers.barycenters import extragradient
+from ot_jax.solvers.barycenters import channels, extragradient
 from ot_jax.solvers.barycenters.debiased import Debiased
 from ot_jax.solvers.barycenters.doubly_entropic import IBP
 from ot_jax.solvers.barycenters.equation import Method
@@ -44,6 +46,9 @@ class BarycenterSolution(Solution):
             epsilon = 0 it is the mean cost of the plans, an upper bound.
         f: The K potentials on the barycenter's support.
         g: The K potentials on the measures, each of mean 0. For a list of geometries they are padded.
+
+    With a `channel_axis`, the masses and potentials have that axis too. The value is the mean over the
+    channels, weighted by their masses, and the status is that of the worst.
     """
 
     masses: Array
@@ -54,12 +59,15 @@ class BarycenterSolution(Solution):
     _z: Vector
     _temperature: Scalar  # the unit of the potentials in z
     _rounding: tuple[Point, Array] | None
+    _channels: "BarycenterSolution | None" = None  # the stacked solutions of the channels, each of mass 1
 
     _shown: ClassVar[tuple[str, ...]] = ("masses",)
 
     @property
     def plans(self) -> tuple[Plan, ...]:
-        """The K lazy plans, each from the barycenter to one measure."""
+        """The K lazy plans, each from the barycenter to one measure. Channels are a batch of such plans."""
+        if self._channels is not None:
+            return self._channels.plans
         return over_batch(_plans, self.status.ndim)(self)
 
 
@@ -93,6 +101,7 @@ def barycenter(
     *,
     epsilon: ArrayLike,
     method: Method | Extragradient = Debiased(),  # noqa: B008
+    channel_axis: int | None = None,
     tol: ArrayLike = 4e-3,
     max_steps: int = 5000,
     init: BarycenterSolution | None = None,
@@ -111,6 +120,8 @@ def barycenter(
         epsilon: The regularisation, in the cost's units.
         method: `otx.Debiased()`, `otx.IBP()`, `otx.DoublyEntropic()` or `otx.Extragradient()`. The last
             finds IBP's barycenter, and also takes the number 0 as `epsilon`, for the exact one.
+        channel_axis: The axis of one measure that holds its colours, such as -1. Each channel has its own
+            barycenter for the same weights, and the weighted mean of its shares of the measures' masses.
         tol: The bound on the largest L1 error of a plan's marginals, plus the method's own residual.
             The default leaves the masses within about 0.01 of their limit, in L1. With epsilon = 0 it
             bounds the certified relative gap of `value`.
@@ -126,6 +137,15 @@ def barycenter(
         >>> int(otx.barycenter(otx.Grid(21), spikes, [0.3, 0.7], epsilon=0.01).masses.argmax())
         11
     """
+    axis, shares = None, None
+    if channel_axis is not None:
+        if isinstance(geometry, Sequence):
+            raise ValueError("`channel_axis` needs one `geometry` for all the measures, and not a list.")
+        check_geometry(geometry)
+        axis = channels.check_channel_axis(channel_axis, geometry)
+        coloured = channels.as_measures("measures", geometry, measures, 1, axis)
+        parts, shares = channels.split(coloured.astype(working_dtype(geometry, coloured)), axis)
+        measures = parts[0]
     inputs = Inputs(geometry, measures, weights, epsilon, tol, mesh=mesh)
     if mesh is not None and isinstance(method, Extragradient):
         raise ValueError(
@@ -134,13 +154,63 @@ def barycenter(
     loop = Loop.checked("barycenter", max_steps, history, progress)
     if not isinstance(init, BarycenterSolution | None):
         raise TypeError(f"`init` must be an earlier result of otx.barycenter, got {type(init).__name__}.")
-    start, adjoint = init and _Earlier(init._z, init._temperature, init.g), choose_adjoint(method, adjoint)
-    if isinstance(method, Extragradient) and is_zero(epsilon):
-        solution, faults = _exact(inputs, method, start, loop)
+    start, adjoint = _start(init, None if shares is None else len(shares.T)), choose_adjoint(method, adjoint)
+    exact = isinstance(method, Extragradient) and is_zero(epsilon)
+    if axis is not None:
+        solution, faults = _coloured(
+            inputs, parts, shares, method, start, None if exact else adjoint, loop, axis
+        )
     else:
-        solution, faults = _barycenter(inputs, method, start, adjoint, loop)
+        solution, faults = _solve(inputs, method, start, None if exact else adjoint, loop)
     report("barycenter", solution, faults, inputs.tol)
     return solution
+
+
+def _start(init: BarycenterSolution | None, count: int | None) -> _Earlier | None:
+    """What a warm start needs, for this number of channels."""
+    if init is None:
+        return None
+    if count != (None if init._channels is None else init._channels.status.shape[-1]):
+        raise ValueError("`init` solves a problem with other channels. Pass None.")
+    init = init._channels or init
+    return _Earlier(init._z, init._temperature, init.g)
+
+
+def _solve(
+    inputs: Inputs, method: Any, init: _Earlier | None, adjoint: Adjoint | None, loop: Loop
+) -> tuple[BarycenterSolution, Faults]:
+    """`adjoint` is None at epsilon = 0."""
+    if adjoint is None:
+        return _exact(inputs, method, init, loop)
+    return _barycenter(inputs, method, init, adjoint, loop)
+
+
+@functools.partial(jax.jit, static_argnames="axis")
+def _coloured(
+    inputs: Inputs,
+    parts: Float[Array, "C K m"],
+    shares: Float[Array, "K C"],
+    method: Method | Extragradient,
+    init: _Earlier | None,
+    adjoint: Adjoint | None,
+    loop: Loop,
+    axis: int,
+) -> tuple[BarycenterSolution, Faults]:
+    each, faults = channels.over_channels(
+        lambda part, init: _solve(replace(inputs, measures=part), method, init, adjoint, loop), parts, init
+    )
+    shares = shares.mean(0) if inputs.weights is None else dot(inputs.weights / inputs.weights.sum(), shares)
+    status = each.status.max()
+    results = (
+        channels.join(each.masses.reshape(len(shares), -1), shares, each.masses.shape[1:], axis),
+        dot(shares, each.value),
+        *(jnp.moveaxis(potentials, 0, axis) for potentials in (each.f, each.g)),
+    )
+    masses, value, f, g = poisoned(results, status == Status.INVALID_INPUT.value)
+    history = None if each.history is None else jnp.nanmax(each.history, 0)
+    ended = Solution(status, each.steps.max(), each.error.max(), history)
+    solution = replace(each, **vars(ended), masses=masses, value=value, f=f, g=g, _channels=each)
+    return solution, jax.tree.map(jnp.any, faults)
 
 
 def _check_start(z: Vector, size: int) -> None:

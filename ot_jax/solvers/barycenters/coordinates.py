@@ -11,24 +11,26 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Scalar
 
-from ot_jax._arrays import replace, working_dtype
-from ot_jax._derivatives import known
-from ot_jax._faults import Faults, any_fault, fault, poisoned, weight_faults
+from ot_jax._arrays import as_array, as_scalar, is_zero, replace, working_dtype
+from ot_jax._batching import chunked_under_vmap
+from ot_jax._faults import Faults, any_fault, fault, poisoned, positive_fault, weight_faults
 from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import check_geometry
 from ot_jax.iteration import progress as bar
-from ot_jax.iteration.implicit import Implicit, implicit
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import Solution, Status, classify, report
+from ot_jax.solvers.barycenters import channels
 from ot_jax.solvers.barycenters.debiased import Debiased
-from ot_jax.solvers.barycenters.equation import Method
-from ot_jax.solvers.barycenters.fit import Fit, Objective, Stationary
-from ot_jax.solvers.barycenters.inputs import Inputs, as_measures
-from ot_jax.solvers.barycenters.losses import Loss, make_loss
-from ot_jax.solvers.barycenters.solve import choose_adjoint, solve
+from ot_jax.solvers.barycenters.equation import Method, Workspace
+from ot_jax.solvers.barycenters.fitting.descent import Descent
+from ot_jax.solvers.barycenters.fitting.losses import Loss, make_loss
+from ot_jax.solvers.barycenters.fitting.newton import LOOSEST_AIM, Newton, NewtonState
+from ot_jax.solvers.barycenters.fitting.objective import Objective
+from ot_jax.solvers.barycenters.fitting.sensitivity import Minimum, as_found, at_minimum
+from ot_jax.solvers.barycenters.inputs import Inputs
+from ot_jax.solvers.barycenters.solve import choose_adjoint
 
-DEFAULT_OPTIMISER = optax.adam(0.02, b1=0.8, b2=0.99)
-BARYCENTER_TOL = 1e-3
+POLISHING_STEPS = 200  # Newton's, from an optimiser's weights to the minimum that is differentiated
 
 
 class CoordinatesSolution(Solution):
@@ -37,7 +39,7 @@ class CoordinatesSolution(Solution):
     Attributes:
         weights: The coordinates, `(T, K)`. Each row has sum 1.
         reconstruction: Their barycenters, shaped like the targets.
-        loss: The losses, `(T,)`.
+        loss: The losses, `(T,)`, without the entropy penalty.
     """
 
     weights: Float[Array, "T K"]
@@ -55,16 +57,21 @@ def barycentric_coordinates(
     epsilon: ArrayLike,
     method: Method = Debiased(),  # noqa: B008
     loss: str | Callable[[Array, Array], Any] = "l2",
+    entropy: ArrayLike = 0,
+    channel_axis: int | None = None,
     optimizer: optax.GradientTransformation | None = None,
     tol: ArrayLike = 0.05,
     max_steps: int = 2000,
-    init: CoordinatesSolution | None = None,
+    init: CoordinatesSolution | ArrayLike | None = None,
     progress: bool = False,
 ) -> CoordinatesSolution:
     """For each target, find the weights whose barycenter of the atoms is closest to it.
 
-    The targets are fitted one after another, so memory does not grow with their number. The results are
-    differentiable in the atoms, the targets, the geometry and epsilon, as those of an exact minimum.
+        minimise   loss(barycenter(atoms, w), target) + entropy KL(w | uniform)   over the simplex
+
+    The loss is not convex in w, so the minimum is a local one. The targets are fitted one after another,
+    and memory does not grow with their number. The results are differentiable in the atoms, the targets,
+    the geometry, `epsilon` and `entropy`, as those of an exact minimum.
 
     Args:
         geometry: The cost. Targets live on its first side, and atoms on its second.
@@ -74,11 +81,16 @@ def barycentric_coordinates(
         method: Which barycenter, as for `barycenter`.
         loss: `"l2"` (squared), `"l1"`, `"kl"` (of the target from the reconstruction), `"sinkhorn"` (the
             divergence), or a function or module of `(reconstruction, target)`, least when they are equal.
-        optimizer: An optax optimiser, Adam by default. It acts on the weights, which are then clipped at
-            zero, and its steps shrink when they oscillate. Create it once: a new one compiles again.
-        tol: The bound on the share of the loss that other weights could remove, to first order.
-        max_steps: The most steps for one target.
-        init: An earlier solution of the same shape, from whose weights to start.
+        entropy: The penalty's weight, in the loss's units. With none, most weights are exactly zero. With
+            some, all are positive and vary smoothly. A tenth of a typical loss is a good start.
+        channel_axis: The axis of one atom or target that holds its colours, such as -1. All channels share
+            the weights, as in `barycenter`.
+        optimizer: An optax optimiser, in the place of the quasi-Newton method. It acts on the weights, which
+            are then clipped at zero. Create it once: a new one compiles again.
+        tol: The bound on the estimated L1 distance of the weights from the minimum, and on the share of the
+            loss that is left to remove. With `optimizer` it bounds only that share, to first order.
+        max_steps: The most steps for one target. Each solves a barycenter.
+        init: An earlier solution of the same shape, or its weights. A row of NaN gives a cold start.
         progress: Whether to show a progress bar over the targets, also under jit.
 
     Examples:
@@ -89,11 +101,14 @@ def barycentric_coordinates(
         [0.75, 0.25]
     """
     check_geometry(geometry)
-    targets = as_measures("targets", geometry, targets, 0)
-    atoms = as_measures("atoms", geometry, atoms, 1)
-    inputs = Inputs(
-        geometry, atoms.astype(working_dtype(geometry, atoms, targets)), None, epsilon, tol, "atoms"
-    )
+    axis = channels.check_channel_axis(channel_axis, geometry)
+    targets = channels.as_measures("targets", geometry, targets, 0, axis)
+    atoms = channels.as_measures("atoms", geometry, atoms, 1, axis)
+    if axis is not None and targets.shape[axis] != atoms.shape[axis]:
+        raise ValueError(f"`targets` have {targets.shape[axis]} channels, and `atoms` {atoms.shape[axis]}.")
+    dtype = working_dtype(geometry, atoms, targets)
+    parts, shares = channels.split(atoms.astype(dtype), axis)
+    inputs = Inputs(geometry, parts.reshape(-1, parts.shape[2]), None, epsilon, tol, "atoms")
     choose_adjoint(method, None)
     if not isinstance(method, Method):
         raise ValueError(
@@ -101,108 +116,141 @@ def barycentric_coordinates(
         )
     if (remedy := method._ill_posed()) is not None:
         raise ValueError(f"`method` has a sparse limit, with no gradient by which to fit. Use {remedy}.")
-    optimizer = DEFAULT_OPTIMISER if optimizer is None else optimizer
-    if not isinstance(optimizer, optax.GradientTransformation):
+    if not isinstance(optimizer, optax.GradientTransformation | None):
         raise TypeError(
             f"`optimizer` must be an optax optimiser, such as optax.adam(0.1); got {optimizer!r}."
         )
-    shape = (len(targets), len(inputs.measures))
-    if init is not None and (not isinstance(init, CoordinatesSolution) or init.weights.shape != shape):
+    penalty = as_scalar("entropy", entropy, dtype)
+    if optimizer is not None and not is_zero(entropy):
         raise ValueError(
-            f"`init` must be an earlier result of otx.barycentric_coordinates with weights {shape}."
+            "`entropy` does not go with `optimizer`, which clips weights at zero. Leave that out."
         )
-    loop = Loop.checked("barycentric_coordinates", max_steps, False, progress)
-    start = None if init is None else init.weights
+    shape = geometry.weight_shapes[0] if axis is None else targets.shape[1:]
     solution, faults = _coordinates(
-        inputs, targets, start, method, make_loss(loss, geometry, inputs.epsilon), optimizer, loop
+        inputs,
+        shares,
+        targets,
+        _start(init, (len(targets), len(atoms))),
+        method,
+        make_loss(loss, geometry, inputs.epsilon, shape, axis),
+        None if is_zero(entropy) else penalty,
+        axis,
+        optimizer,
+        Loop.checked("barycentric_coordinates", max_steps, False, progress),
     )
     report("barycentric_coordinates", solution, faults, inputs.tol)
     return solution
 
 
-@functools.partial(jax.jit, static_argnames="optimizer")
+def _start(init: Any, shape: tuple[int, int]) -> Array | None:
+    if init is None:
+        return None
+    weights = init.weights if isinstance(init, CoordinatesSolution) else init
+    if isinstance(weights, Solution) or (weights := as_array("init", weights)).shape != shape:
+        raise ValueError(
+            f"`init` must be weights of shape {shape}, or an earlier result of otx.barycentric_coordinates "
+            "that has such weights."
+        )
+    return weights
+
+
+@functools.partial(jax.jit, static_argnames=("axis", "optimizer"))
 def _coordinates(
     inputs: Inputs,
+    shares: Float[Array, "K C"],
     targets: Array,
-    start: Array | None,
+    starts: Array | None,
     method: Method,
     loss: Loss,
+    entropy: Scalar | None,
+    axis: int | None,
     optimizer: Any,
     loop: Loop,
 ) -> tuple[CoordinatesSolution, Faults]:
-    problem, faults = inputs.problem()
-    problem = replace(problem, tol=jnp.minimum(BARYCENTER_TOL, jnp.where(inputs.tol > 0, inputs.tol / 10, 1)))
-    problem = replace(problem, tol=jnp.maximum(problem.tol, 2000 * jnp.finfo(problem.tol.dtype).eps))
+    (problem, faults), count, dtype = inputs.problem(), len(shares), inputs.tol.dtype
+    atoms, equal = (
+        problem.measures.reshape(-1, count, problem.measures.shape[1]),
+        jnp.full(count, 1 / count, dtype),
+    )
+    # The equation's measures, weights and tol only hold places, so that it varies with the cost alone.
+    problem = replace(
+        problem, measures=jnp.zeros_like(atoms[0]), weights=equal, tol=lax.stop_gradient(problem.tol)
+    )
     equation, more = method._equation(problem, inputs.geometries[0])
-    invalid, shape = any_fault(faults | more), targets.shape
-    flat = targets.astype(problem.tol.dtype).reshape(len(targets), -1)
-    bad = jax.vmap(lambda target: any_fault(weight_faults("targets", target)))(flat) | invalid
-    targets = (flat / flat.sum(1, keepdims=True)).reshape(-1, *problem.geometry.weight_shapes[0])
-    objective = Objective(equation, loss, targets, method.accelerate)
-
-    state, steps = _fit_all(*lax.stop_gradient((objective, start, inputs.tol)), bad, optimizer, loop)
-    weights, masses, losses, error, done = state
-    bad |= jnp.isnan(error)
-    weights, masses, losses = known((weights, masses, losses), (objective, weights), fn=_as_minimum)
-    status = classify(invalid=bad, infeasible=jnp.array(False), converged=done, out_of_steps=jnp.array(True))
-    solution = CoordinatesSolution(
-        status=status,
-        steps=steps,
-        error=poisoned(error, bad),
-        history=None,
-        weights=poisoned(weights, bad[:, None]),
-        reconstruction=poisoned(masses, bad[:, None]).reshape(shape),
-        loss=poisoned(losses, bad),
+    faults |= more
+    if entropy is not None:
+        faults |= positive_fault("entropy", entropy, "For no penalty, pass the Python number 0.")
+    flat = targets.astype(dtype).reshape(len(targets), -1)
+    bad = jax.vmap(lambda target: any_fault(weight_faults("targets", target)))(flat) | any_fault(faults)
+    shape = problem.geometry.weight_shapes[0] if axis is None else targets.shape[1:]
+    measures = (flat / flat.sum(1, keepdims=True)).reshape(-1, *shape)
+    objective = Objective(equation, atoms, shares, loss, measures[0], entropy, axis, method.accelerate)
+    kernels = lax.stop_gradient(objective).kernels()
+    fit = chunked_under_vmap(
+        functools.partial(_fit, optimizer, loop.max_steps),
+        objective.workspace() * dtype.itemsize,
+        lambda batched, *_: equation.shared(batched.equation) * dtype.itemsize,
     )
-    broken = fault(
-        (status == Status.INVALID_INPUT.value).any(), "`loss` or `cost` gave NaN. Check them on one target."
-    )
-    return solution, faults | more | weight_faults("targets", flat) | broken
 
-
-def _fit_all(
-    objective: Objective, start: Array | None, tol: Scalar, skip: Array, optimizer: Any, loop: Loop
-) -> tuple[tuple[Array, ...], Array]:
-    def first(weights: Array) -> tuple[Array, Array]:
-        readout = solve(
-            objective.at(weights), None, skip.all(), objective.accelerate, Implicit(), Loop(5000)
-        )[0]
-        return readout.z, readout.masses
-
-    equal, count = objective.equation.problem.weights, len(skip)
-    shared = first(equal) if start is None else None
-
-    def fit_one(inputs: tuple[Array, Array, Array | None, Array]) -> tuple[tuple[Array, ...], Array]:
-        index, target, weights, skip = inputs
-        weights = (
-            equal
-            if weights is None
-            else jnp.where(jnp.isfinite(weights).all(), weights.astype(tol.dtype), equal)
-        )
-        one = replace(objective, equation=objective.at(weights), target=target)
-        z, masses = shared or first(weights)
-        state, steps, *_ = Loop(loop.max_steps).run(
-            *Fit.start(one, z, masses, tol, skip, optimizer, loop.max_steps, start is not None)
-        )
+    def fit_one(inputs: tuple[Array, Array, Array | None, Array]) -> CoordinatesSolution:
+        index, target, start, skip = inputs
+        one = replace(objective, target=target)
+        found, minimum, ended = fit(*lax.stop_gradient((one, kernels, start, skip)))
         if loop.label is not None:
-            bar.show(loop.label, count, index + 1, state.error, unit="target")
-        return (state.weights, state.masses, state.loss, state.error, state.done), steps
+            bar.show(loop.label, len(targets), index + 1, ended.error, unit="target")
+        weights, masses = at_minimum(found, one, minimum, finish=as_found if optimizer is None else _polished)
+        mu = one.reconstruction(masses, weights)
+        results = {
+            "weights": weights,
+            "reconstruction": mu.reshape(targets.shape[1:]),
+            "loss": loss(mu, target),
+        }
+        return CoordinatesSolution(**vars(ended), **poisoned(results, jnp.isnan(ended.error)))
 
-    results, steps = lax.map(fit_one, (jnp.arange(count), objective.target, start, skip))
+    solution = lax.map(fit_one, (jnp.arange(len(targets)), measures, starts, bad))
     if loop.label is not None:
-        bar.close(loop.label, steps.max())
-    return results, steps
+        bar.close(loop.label, solution.steps.max())
+    broken = fault(
+        (solution.status == Status.INVALID_INPUT.value).any(),
+        "`loss` or `cost` gave NaN. Check them on one target.",
+    )
+    return solution, faults | weight_faults("targets", flat) | broken
 
 
-def _as_minimum(point: tuple[Objective, Array]) -> tuple[Array, Array, Array]:
-    """The weights, reconstructions and losses as differentiable functions of the problem."""
-    objective, weights = point
+def _fit(
+    optimizer: Any, max_steps: int, objective: Objective, kernels: Workspace, start: Array | None, skip: Array
+) -> tuple[tuple[Array, Array], Any, Solution]:
+    """The weights and barycenters of one target, what their derivative needs, and how the run ended."""
+    tol, weights = objective.equation.problem.tol, objective.equation.problem.weights
+    warm = jnp.array(False)
+    if start is not None:
+        warm = ~any_fault(weight_faults("init", start))
+        weights = jnp.where(warm, start / start.sum(), weights).astype(tol.dtype)
+    if optimizer is None:
+        solver: Newton | Descent = Newton(objective, kernels, tol, warm)
+    else:
+        solver = Descent(objective, kernels, tol, warm, optax.with_extra_args_support(optimizer))
+    state, steps, *_ = Loop(max_steps).run(solver, solver.init(weights, skip))  # type: ignore[misc]
+    point, invalid = state.point, skip | jnp.isnan(state.error)
+    status = classify(
+        invalid=invalid,
+        infeasible=jnp.array(False),
+        converged=state.error <= tol,
+        out_of_steps=(steps >= max_steps) | point.exhausted,
+    )
+    found = point.weights, jnp.exp(point.solved.log_masses)
+    ended = Solution(status, steps, poisoned(state.error, invalid), None)
+    return found, _minimum(state) if optimizer is None else point.weights, ended
 
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def one(inputs: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        single = replace(objective, target=inputs[0])
-        weights = implicit(Stationary(single), inputs[1], options=Implicit())
-        loss, (masses, _, _) = single.solved(weights, None)
-        return weights, masses, loss
 
-    return lax.map(one, (objective.target, weights))
+def _minimum(state: NewtonState) -> Minimum:
+    return Minimum(
+        state.point.weights, state.point.solved, state.point.adjoint, state.hessian, state.goal > 0
+    )
+
+
+def _polished(objective: Objective, weights: Array) -> Minimum:
+    """The minimum near an optimiser's weights."""
+    tol = objective.equation.problem.tol
+    solver = Newton(objective, objective.kernels(), jnp.where(tol > 0, tol, LOOSEST_AIM), jnp.array(True))
+    return _minimum(Loop(POLISHING_STEPS).run(solver, solver.init(weights, jnp.array(False))).state)

@@ -27,6 +27,7 @@ from ot_jax.solvers.barycenters.inputs import Problem
 from ot_jax.solvers.barycenters.sums import Sums
 
 REPEATS = 6  # updates of d in a step: it is the slow mode, and costs a 2K-th of the rest
+MOST_REPEATS = 30  # for a tangent of d
 MOMENTUM = 0.8
 DAMPING = 0.7  # with d nearly solved, full steps of the potentials oscillate
 
@@ -96,12 +97,27 @@ class _Debiased(Barycentric):
             log_d = log_d - (means - means.mean())[:, None]
         return log_d - log_total / 2, log_masses, residual, doubt.max(0)
 
+    def _bold(self) -> Array:
+        """Whether the residual's Jacobian has its spectrum in [smoothing, 1], as for a symmetric cost."""
+        return jnp.asarray(self.smoothing > 0 and (self.sides == 1 or self.support._looks_symmetric()))
+
+    def entropy_weight(self) -> float:
+        return self.smoothing
+
+    def relaxation(self) -> Array:
+        # Chebyshev's iteration for that spectrum. These repeats leave about a quarter of each mode's error.
+        low, high = self.smoothing / (1 + self.smoothing), 1.05
+        centre, spread = (high + low) / 2, ((high - low) / (high + low)) ** 2
+        omega = [1.0, 1 / (1 - spread / 2)]
+        while len(omega) < min(low**-0.5 - 0.5, MOST_REPEATS):
+            omega.append(1 / (1 - spread * omega[-1] / 4))
+        bold = jnp.array([[x / centre, x - 1] for x in omega], self.epsilon.dtype)
+        return jnp.where(self._bold(), bold, super().relaxation())
+
     def outer(self, mixed: Support, own: Own, sums: Sums | None, refine: bool) -> Outer:
         assert sums is not None
-        # The paper's half step suits any cost. For a symmetric one, the residual's Jacobian has its
-        # spectrum in [smoothing, 1], and full steps with momentum are several times faster.
-        bold = jnp.asarray(self.smoothing > 0 and (self.sides == 1 or self.support._looks_symmetric()))
-        rate, momentum = jnp.where(bold, 1.0, 0.5), jnp.where(bold, MOMENTUM, 0.0)
+        # The paper's half step suits any cost. Full steps with momentum are several times faster.
+        rate, momentum = jnp.where(self._bold(), 1.0, 0.5), jnp.where(self._bold(), MOMENTUM, 0.0)
 
         def move(log_d: Own, velocity: Own) -> Own:
             # The floor lets a region that was empty fill again in a few steps.
@@ -116,10 +132,11 @@ class _Debiased(Barycentric):
             velocity = rate * residual + momentum * jnp.clip(carry[1], -1, 1)
             return (move(log_d, velocity), velocity, seen), None
 
-        start = (own, jnp.zeros_like(own), (own, mixed, own, mixed))
-        own, log_masses, residual, doubt = lax.scan(
-            repeat, start, length=REPEATS if refine and self.smoothing else 1
-        )[0][2]
+        if refine and self.smoothing:
+            start = (own, jnp.zeros_like(own), (own, mixed, own, mixed))
+            own, log_masses, residual, doubt = lax.scan(repeat, start, length=REPEATS)[0][2]
+        else:
+            own, log_masses, residual, doubt = self._residual(mixed, own, sums)
         mu, logs = jnp.exp(log_masses), finite_or_zero(log_masses)
         # V(mu, mu) / 2 = epsilon <mu, log d - log mu>.
         penalty = dot(mu, logs - own.mean(0)) + self.smoothing * (dot(mu, logs) + math.log(len(mu)))

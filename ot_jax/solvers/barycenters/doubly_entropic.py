@@ -116,6 +116,9 @@ class _Penalised(Barycentric):
 
     ascends: ClassVar[bool] = True
 
+    def entropy_weight(self) -> Scalar:
+        return self.ratio
+
     def outer(self, mixed: Support, own: Own, sums: Sums | None, refine: bool) -> Outer:
         exponent = jnp.where(mixed == -jnp.inf, -jnp.inf, finite_or_zero(mixed) / self.ratio)
         log_masses, divergence = _tilted(self.reference, exponent)

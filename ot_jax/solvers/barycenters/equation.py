@@ -9,7 +9,7 @@ With psi_k = g_k / epsilon, the potential on measure nu_k, one step is
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
-from ot_jax._arrays import T, dot, finite_or_zero, log_weights, round_off
+from ot_jax._arrays import dot, finite_or_zero, log_weights, round_off, row_sums
 from ot_jax._batching import batch_max
 from ot_jax._faults import Faults
 from ot_jax.geometry import Geometry
@@ -48,11 +48,17 @@ class Workspace(NamedTuple):
     log_measures: Array | None  # None where derivatives in the measures are wanted
 
 
-class Step(NamedTuple):
-    used: Vector  # the unknowns of the plans that `error` describes
-    updated: Vector
-    log_masses: Support
+class Solved(NamedTuple):
+    """A barycenter with its plans."""
+
+    z: Vector
     sums: Float[Array, "K n"]  # L
+    log_masses: Support
+
+
+class Step(NamedTuple):
+    solved: Solved  # what `error` describes
+    updated: Vector
     value: Scalar  # the objective, in units of epsilon
     size: Scalar  # of the potentials, in units of epsilon
     error: Scalar
@@ -70,6 +76,8 @@ class Barycentric(Equation, FixedPoint):
     damping: Scalar
 
     ascends: ClassVar[bool] = False  # whether a plain step never lowers the value
+    anchored: ClassVar[bool] = False
+    passable: ClassVar[float] = 1e-3
 
     @abc.abstractmethod
     def outer(self, mixed: Support, own: Own, sums: Sums | None, refine: bool) -> Outer:
@@ -88,6 +96,14 @@ class Barycentric(Equation, FixedPoint):
     def magnification(self) -> Scalar | float:
         """How much more the error feels round-off than Sinkhorn's does."""
         return 1 / self.damping
+
+    def entropy_weight(self) -> Scalar | float:
+        """The weight of the barycenter's own entropy in the objective, in units of epsilon."""
+        return 0.0
+
+    def relaxation(self) -> Float[Array, "repeats 2"]:
+        """The rate and momentum of each repeat that solves for a tangent of the method's own unknowns."""
+        return jnp.array([[1, 0]], self.epsilon.dtype)
 
     def first_potentials(self) -> Array:
         """Where a plain run starts."""
@@ -117,47 +133,49 @@ class Barycentric(Equation, FixedPoint):
         cross, own, logs = self.exact(epsilon)
         return Workspace(cross.fast(wide), None if own is None else own.fast(wide), logs)
 
+    def with_measures(self, workspace: Workspace) -> Workspace:
+        """A workspace for these measures, on the kernels of another."""
+        return workspace._replace(log_measures=log_weights(self.problem.measures))
+
     def fallback(self, workspace: Workspace) -> Workspace:
         """A fast workspace made exact. A symmetric cost's sums hold wherever the barycenter has mass."""
         own = workspace.own
         own = own if own is None or own.geometry._symmetric else own.exact()
         return workspace._replace(cross=workspace.cross.exact(), own=own)
 
+    def mix(self, sums: Float[Array, "K n"]) -> Support:
+        """sum_k w_k L_k, which is -inf at a point that a measure in use cannot reach."""
+        w = self.problem.weights
+        return jnp.where(
+            ((sums == -jnp.inf) & (w > 0)[:, None]).any(0), -jnp.inf, dot(w, finite_or_zero(sums))
+        )
+
+    def metric(self, mu: Support) -> Vector:
+        """The weights of a norm on z. A measure of weight zero needs its plan too."""
+        nu, w = self.problem.measures, self.problem.weights
+        return self.join((w + 1 / len(w))[:, None] / 2 * nu, jnp.broadcast_to(mu, self.own_start().shape))
+
     def step(self, z: Vector, workspace: Workspace, refine: bool = True) -> Step:
         (psi, own), nu, w = self.split(z), self.problem.measures, self.problem.weights
         L, doubt = workspace.cross(psi, nu, workspace.log_measures)
-        barred = -jnp.inf == L  # a point that a measure cannot reach
-        L = finite_or_zero(L) if workspace.cross.gibbs is None else L
-        mixed = dot(w, L)
-        if workspace.cross.gibbs is None:
-            mixed = jnp.where((barred & (w > 0)[:, None]).any(0), -jnp.inf, mixed)
+        mixed, L = (self.mix(L), finite_or_zero(L)) if workspace.cross.gibbs is None else (dot(w, L), L)
         outer = self.outer(mixed, own, workspace.own, refine)
         mu = jnp.exp(outer.log_masses)
         back, doubt_back = workspace.cross.T(outer.log_masses - L)
         target = -finite_or_zero(back)
-        gaps = lax.stop_gradient(nu * jnp.abs(capped_exp(psi - target, 60) - 1))
-        marginal_error = (
-            lax.optimization_barrier(gaps).sum(1).max()
-        )  # fused, the sum is ten times slower on CPU
+        marginal_error = row_sums(lax.stop_gradient(nu * jnp.abs(capped_exp(psi - target, 60) - 1))).max()
         # An empty bin has no part in the step, so it takes its exact potential at once.
         updated = jnp.where(nu > 0, psi + self.damping * (target - psi), target)
-        updated = updated - (nu * updated).sum(1, keepdims=True)  # the gauge <nu_k, psi_k> = 0
-        doubt = dot(doubt, mu).max() + (doubt_back * nu).sum(1).max()
+        updated = updated - row_sums(nu * updated)[:, None]  # the gauge <nu_k, psi_k> = 0
+        doubt = dot(doubt, mu).max() + row_sums(doubt_back * nu).max()
         return Step(
-            used=self.join(jnp.where(nu > 0, psi, target), outer.used),
+            solved=Solved(self.join(jnp.where(nu > 0, psi, target), outer.used), L, outer.log_masses),
             updated=self.join(updated, self.schedule(own, outer, marginal_error)),
-            log_masses=outer.log_masses,
-            sums=L,
-            value=dot(w, (nu * psi).sum(1)) - dot(mu, finite_or_zero(mixed)) + outer.penalty,
-            size=(nu * jnp.abs(psi)).sum() / len(w) + (mu * jnp.abs(L)).sum() / len(w),
+            value=dot(w, row_sums(nu * psi)) - dot(mu, finite_or_zero(mixed)) + outer.penalty,
+            size=(row_sums(nu * jnp.abs(psi)) + dot(jnp.abs(L), mu)).mean(),
             error=marginal_error + lax.stop_gradient(outer.error),
             doubt=doubt + outer.doubt,
         )
-
-    def surely(self, fn: Callable[[Workspace], tuple[T, Step]], workspace: Workspace) -> tuple[T, Step]:
-        """`fn` on the fast workspace, or on the exact one if underflow could matter to its step."""
-        result = fn(workspace)
-        return lax.cond(_unsure(result[1]), lambda: fn(self.fallback(workspace)), lambda: result)
 
     def update(self, z: Vector) -> tuple[Vector, Scalar]:
         step = self.step(z, self.exact())
@@ -171,13 +189,17 @@ class Barycentric(Equation, FixedPoint):
         return lambda offset: lax.cond(unsure, exact, lambda z: self.step(z, workspace).updated, z + offset)
 
     def precision(self) -> Scalar:
-        return jnp.minimum(self.problem.tol, 1e-3)
+        return jnp.minimum(self.problem.tol, self.passable)
 
     def active(self) -> Array:
         return self.join(self.problem.measures > 0, jnp.ones(self.own_start().shape, bool))
 
     def workspace(self) -> int:
         return self.problem.first._workspace() + 16 * self.problem.measures.size
+
+    def shared(self, batched: Any) -> int:
+        varies = any(jax.tree.leaves((batched.problem.geometry, batched.problem.epsilon)))
+        return 0 if varies else self.problem.first._workspace()
 
     # The fast form iterates on epsilon z, with the final epsilon. A stage's larger epsilon then keeps the
     # potentials g, and leaves the method's own unknowns as they are.
@@ -188,22 +210,24 @@ class Barycentric(Equation, FixedPoint):
     def evaluate(
         self, workspace: Workspace, anchor: Vector, offset: Vector, epsilon: Scalar, count: Array
     ) -> Evaluation:
-        nu, w = self.problem.measures, self.problem.weights
-        psi, own = self.split(anchor / epsilon + offset)
-        ratio = epsilon / self.epsilon
+        seen = self.advance(anchor / epsilon + offset, workspace, epsilon / self.epsilon)
+        return seen._replace(result=seen.result.z)
+
+    def advance(self, z: Vector, workspace: Workspace, ratio: Scalar) -> Evaluation:
+        """A step at `ratio` times epsilon: a fast one, or an exact one if underflow could matter to it."""
+        psi, own = self.split(z)
         z = self.join(psi, own * ratio)
-        _, step = self.surely(lambda workspace: (None, self.step(z, workspace)), workspace)
+        fast = self.step(z, workspace)
+        step = lax.cond(_unsure(fast), lambda: self.step(z, self.fallback(workspace)), lambda: fast)
         next_psi, next_own = self.split(step.updated)
-        # A measure of weight zero needs its plan too.
-        shares = (w + 1 / len(w))[:, None] / 2
         return Evaluation(
             residual=self.join(next_psi - psi, next_own / ratio - own),
-            metric=self.join(shares * nu, jnp.broadcast_to(jnp.exp(step.log_masses) * ratio**2, own.shape)),
+            metric=self.metric(jnp.exp(step.solved.log_masses) * ratio**2),
             error=step.error,
             noise=round_off(ratio) * (16 + 6 * step.size) * self.magnification(),
             merit=step.value if self.ascends else -jnp.log(step.error),
             slack=4 * round_off(ratio) * (1 + step.size) if self.ascends else jnp.full_like(ratio, 0.7),
-            result=step.used,
+            result=step.solved,
         )
 
 

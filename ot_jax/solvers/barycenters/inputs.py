@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from ot_jax._arrays import as_array, as_scalar, as_weights, replace, working_dtype
+from ot_jax._arrays import as_scalar, as_weights, replace, working_dtype
 from ot_jax._faults import Faults, fault, non_negative_fault, scalar_faults, weight_faults
 from ot_jax._sharding import check_mesh
 from ot_jax.geometry.base import Geometry, check_geometry
+from ot_jax.solvers.barycenters.channels import as_measures
 
 
 class Problem(eqx.Module):
@@ -34,17 +35,6 @@ class Problem(eqx.Module):
     def typical(self) -> Array:
         """Weights on its second side that stand for all the measures."""
         return self.measures[0] if self.stacked else self.measures.mean(0)
-
-
-def as_measures(name: str, geometry: Geometry, measures: Any, side: int) -> Array:
-    """Check a stack of measures on one side of a geometry."""
-    array, shape = as_array(name, measures), geometry.weight_shapes[side]
-    if array.shape[1:] not in (shape, (geometry.shape[side],)) or not len(array):
-        raise ValueError(
-            f"`{name}` must have shape (count, {', '.join(map(str, shape))}), got {array.shape}. "
-            "Stack the measures along a first axis."
-        )
-    return array
 
 
 class Inputs(eqx.Module):

@@ -24,6 +24,10 @@ from ot_jax.solvers.certified.extragradient import Extragradient, Start
 ANDERSON_NUMBERS = 2**26  # the budget for one of Anderson's two buffers
 
 
+def anderson_depth(size: int) -> int:
+    return max(2, min(6, ANDERSON_NUMBERS // size))
+
+
 def choose_adjoint(method: Any, adjoint: Any) -> Adjoint:
     if isinstance(method, Extragradient):
         if isinstance(adjoint, Unrolled):
@@ -56,7 +60,8 @@ class Readout(NamedTuple):
 def _read(equation: Barycentric, z: Vector, workspace: Workspace) -> tuple[Readout, Scalar]:
     """One exact step, which measures the error of what is returned."""
     step = equation.step(z, workspace, refine=False)
-    return Readout(jnp.exp(step.log_masses), step.value, step.sums, step.used), step.error
+    z, sums, log_masses = step.solved
+    return Readout(jnp.exp(log_masses), step.value, sums, z), step.error
 
 
 def _readout(point: tuple[Barycentric, Vector]) -> Readout:
@@ -84,7 +89,7 @@ def _iterate(
         if accelerate:
             ones = jnp.ones(problem.geometry.shape[0], epsilon.dtype)
             top = Accelerated.levels(problem.first, ones, problem.typical, epsilon)
-            depth = max(2, min(6, ANDERSON_NUMBERS // start.size))
+            depth = anderson_depth(start.size)
         solver = Accelerated(equation, epsilon, problem.tol, top, depth, loop.max_steps)
         run = loop.run(solver, solver.init(epsilon * start, start, warm=warm, skip=invalid))
         z = run.state.result
@@ -113,8 +118,12 @@ def solve(
         run = unroll(equation, first(equation.first_potentials()), tol, invalid, loop)
         readout, error = _read(equation, run.state, equation.exact())
     else:
-        nbytes = equation.workspace() * tol.dtype.itemsize
-        iterate = chunked_under_vmap(functools.partial(_iterate, accelerate, loop), nbytes)
+        iterate = chunked_under_vmap(
+            functools.partial(_iterate, accelerate, loop),
+            equation.workspace() * tol.dtype.itemsize,
+            # The extragradient method's kernel moves with its potentials.
+            lambda batched, *_: isinstance(accelerate, bool) * equation.shared(batched) * tol.dtype.itemsize,
+        )
         z = first(jnp.zeros_like(equation.problem.measures))
         run, readout, error = iterate(*lax.stop_gradient((equation, z, warm, invalid)))
         readout = known(readout, (equation, implicit(equation, readout.z, options=adjoint)), fn=_readout)

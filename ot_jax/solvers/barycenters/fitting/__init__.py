@@ -1,0 +1,1 @@
+"""Fitting the barycentric coordinates of one target, and their derivative."""

@@ -1,0 +1,122 @@
+"""Losses between a reconstruction and its target, both of mass 1."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import xlogy
+from jaxtyping import Array, Float, Scalar
+
+from ot_jax._arrays import dot, round_off, tiny
+from ot_jax._callables import ScalarFunction
+from ot_jax.geometry import Geometry
+from ot_jax.solvers.barycenters import channels
+from ot_jax.solvers.divergence import sinkhorn_divergence
+
+Moves = Float[Array, "K size"]  # changes of the reconstruction, flat
+Matrix = Float[Array, "K K"]
+
+
+class Loss(eqx.Module):
+    """A function of the reconstruction mu that is least at the target."""
+
+    @abc.abstractmethod
+    def __call__(self, mu: Array, target: Array) -> Scalar:
+        """The loss."""
+
+    def curvature(self, mu: Array, target: Array, moves: Moves) -> Matrix:
+        """Its second derivative along each pair of moves, or a positive semidefinite stand-in."""
+        slope, along = jax.linearize(lambda mu: jax.grad(self)(mu, target), mu)
+        hessian = dot(moves, lax.map(lambda move: along(move.reshape(mu.shape)).ravel(), moves).T)
+        hessian = (hessian + hessian.T) / 2
+        # A loss with kinks or concave parts gets the Hessian of the squared loss that has its slope.
+        gap = mu - target
+        plain = dot(moves, moves.T) * jnp.abs((slope * gap).sum()) / ((gap**2).sum() + tiny(mu))
+        margin = round_off(mu) ** 0.25 * jnp.trace(hessian) * jnp.eye(len(moves), dtype=mu.dtype) / len(moves)
+        convex = jnp.diag(lax.linalg.cholesky(hessian + margin, symmetrize_input=False)).min() > 0
+        return jnp.where(convex, hessian, plain)
+
+
+def _weighted(moves: Moves, weights: Array) -> Matrix:
+    return dot(moves * weights.ravel(), moves.T)
+
+
+class _Squared(Loss):
+    def __call__(self, mu: Array, target: Array) -> Scalar:
+        return ((mu - target) ** 2).sum()
+
+    def curvature(self, mu: Array, target: Array, moves: Moves) -> Matrix:
+        return 2 * dot(moves, moves.T)
+
+
+class _Absolute(Loss):
+    """Rounding the kinks, by 1e-3 in all, gives the minimiser a derivative."""
+
+    def __call__(self, mu: Array, target: Array) -> Scalar:
+        return (self._rounded(mu, target) - 1e-3 / mu.size).sum()
+
+    def curvature(self, mu: Array, target: Array, moves: Moves) -> Matrix:
+        # That of the parabola which touches each term from above, as in reweighted least squares.
+        return _weighted(moves, 1 / self._rounded(mu, target))
+
+    def _rounded(self, mu: Array, target: Array) -> Array:
+        return jnp.sqrt((mu - target) ** 2 + (1e-3 / mu.size) ** 2)
+
+
+class _KullbackLeibler(Loss):
+    def __call__(self, mu: Array, target: Array) -> Scalar:
+        return (xlogy(target, target + self._floor(mu)) - target * jnp.log(mu + self._floor(mu))).sum()
+
+    def curvature(self, mu: Array, target: Array, moves: Moves) -> Matrix:
+        # The loss is linear in log mu, and curved only by mu's normalisation: Fisher's information.
+        return _weighted(moves, 1 / (mu + self._floor(mu)))
+
+    def _floor(self, mu: Array) -> float:
+        return tiny(mu) ** 0.45  # its square stays in range, for second derivatives
+
+
+class _Divergence(Loss):
+    geometry: Geometry
+    epsilon: Scalar
+    axis: int | None = eqx.field(static=True)
+
+    def __call__(self, mu: Array, target: Array) -> Scalar:
+        def divergence(pair: Array) -> Scalar:
+            a, b = pair / pair.sum(1, keepdims=True)
+            return sinkhorn_divergence(self.geometry, a, b, epsilon=self.epsilon, tol=1e-4).value
+
+        # Channels differ in mass, which is charged as in the divergence of unbalanced measures.
+        pairs, (ours, theirs) = channels.split(jnp.stack([mu, target]), self.axis)
+        values = channels.over_channels(divergence, pairs)
+        return (theirs * values + self.epsilon / 2 * (ours - theirs) ** 2).sum()
+
+
+class _Custom(Loss):
+    function: ScalarFunction
+
+    def __call__(self, mu: Array, target: Array) -> Scalar:
+        return self.function(mu, target)
+
+
+def make_loss(
+    loss: str | Callable[..., Any],
+    geometry: Geometry,
+    epsilon: Scalar,
+    shape: tuple[int, ...],
+    axis: int | None,
+) -> Loss:
+    """Read the `loss` argument, for targets of this shape and channel axis."""
+    if callable(loss):
+        measure = jax.ShapeDtypeStruct(shape, epsilon.dtype)
+        return _Custom(ScalarFunction(loss, "loss", "loss(reconstruction, target)", measure, measure))
+    if not isinstance(loss, str) or loss not in ("l2", "l1", "kl", "sinkhorn"):
+        raise ValueError(
+            f'`loss` must be "l2", "l1", "kl", "sinkhorn" or a function of two measures; got {loss!r}.'
+        )
+    if loss == "sinkhorn":
+        return _Divergence(geometry._self_geometries()[0], epsilon, axis)
+    return {"l2": _Squared(), "l1": _Absolute(), "kl": _KullbackLeibler()}[loss]

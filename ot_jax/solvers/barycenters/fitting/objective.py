@@ -1,0 +1,226 @@
+"""The loss of one target as a function of the weights, with its gradient and a model of its Hessian."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Scalar
+
+from ot_jax._arrays import dot, replace, round_off, row_sums, select, tiny
+from ot_jax._batching import batch_max
+from ot_jax.iteration.equation import Vector
+from ot_jax.iteration.fixed_point import Accelerated, Evaluation, FixedPoint
+from ot_jax.iteration.loop import Loop
+from ot_jax.iteration.simplex import Matrix, Weights
+from ot_jax.solvers.barycenters import channels
+from ot_jax.solvers.barycenters.channels import over_channels
+from ot_jax.solvers.barycenters.equation import Barycentric, Solved, Support, Workspace
+from ot_jax.solvers.barycenters.fitting.losses import Loss
+from ot_jax.solvers.barycenters.fitting.tangent import Linearised, Sources, Tangent
+from ot_jax.solvers.barycenters.solve import anderson_depth
+
+INNER_STEPS = 5000  # the most for one barycenter, or its adjoint
+
+
+class Point(NamedTuple):
+    """What is known at some weights. `solved` and `adjoint` have a first axis over the channels."""
+
+    weights: Weights
+    solved: Solved
+    adjoint: Tangent  # for a shift of unit size
+    loss: Scalar
+    gradient: Weights
+    hessian: Matrix  # Gauss-Newton's, roughly
+    bending: Matrix  # what the true one adds to that, as roughly
+    excess: Scalar  # about how far the loss is above that of a perfect fit
+    uncertainty: Scalar  # how far the barycenter's error may have moved the loss
+    error: Scalar  # of the barycenters and their adjoints
+    exhausted: Array  # one of those ran out of steps
+
+
+class _Slopes(NamedTuple):
+    """What one channel's adjoint gives."""
+
+    adjoint: Tangent
+    error: Scalar
+    exhausted: Array
+    size: Scalar  # of the loss's gradient in the barycenter
+    gradient: Weights
+    jacobian: Float[Array, "K n"]  # of the barycenter, roughly
+    bending: Matrix
+
+
+class Objective(eqx.Module):
+    """The loss between the barycenter of the atoms and one target."""
+
+    equation: Barycentric  # for any channel and weights: see `at`
+    atoms: Float[Array, "C K m"]
+    shares: Float[Array, "K C"]
+    loss: Loss
+    target: Array
+    entropy: Scalar | None
+    axis: int | None = eqx.field(static=True)  # of the channels
+    accelerate: bool = eqx.field(static=True)
+
+    def at(self, atoms: Float[Array, "K m"], weights: Weights) -> Barycentric:
+        return replace(self.equation, problem=replace(self.equation.problem, measures=atoms, weights=weights))
+
+    def kernels(self) -> Workspace:
+        """What all targets and channels share."""
+        return self.equation.fast(self.equation.epsilon, wide=False)._replace(log_measures=None)
+
+    def workspace(self) -> int:
+        """About how many numbers a fit holds."""
+        kernel = self.equation.problem.geometry._workspace()
+        return kernel + len(self.atoms) * (self.equation.workspace() - kernel)
+
+    def reconstruction(self, masses: Float[Array, "C n"], weights: Weights) -> Array:
+        shape = self.equation.problem.geometry.weight_shapes[0]
+        return channels.join(masses, dot(weights, self.shares), shape, self.axis)
+
+    def of(self, masses: Float[Array, "C n"], weights: Weights) -> Scalar:
+        return self.loss(self.reconstruction(masses, weights), self.target)
+
+    def blank(self, weights: Weights) -> Point:
+        """A point from which to start the first evaluation."""
+        count, _, _ = self.atoms.shape
+        z = self.equation.join(self.atoms[0], self.equation.own_start())
+        n, inf = self.equation.problem.geometry.shape[0], jnp.full((), jnp.inf, z.dtype)
+        zeros = [jnp.zeros((count, *shape), z.dtype) for shape in (z.shape, (len(weights), n), (n,))]
+        return Point(
+            weights=weights,
+            solved=Solved(*zeros),
+            adjoint=Tangent(*zeros),
+            loss=inf,
+            gradient=jnp.zeros_like(weights),
+            hessian=jnp.eye(len(weights), dtype=z.dtype),
+            bending=jnp.eye(len(weights), dtype=z.dtype),
+            excess=inf,
+            uncertainty=inf,
+            error=inf,
+            exhausted=jnp.array(False),
+        )
+
+    def evaluate(
+        self, weights: Weights, near: Point, tol: Scalar, kernels: Workspace, curved: Array | None = None
+    ) -> Point:
+        """Solve the barycenters, and then their adjoints, to `tol`. They start from those of `near`.
+
+        Unless `curved` is true, the model of the Hessian is that of `near`.
+        """
+
+        def barycenter(atoms: Array, start: Solved) -> tuple[Solved, Scalar, Array]:
+            equation = self.at(atoms, weights)
+            problem = _Barycenter(equation, equation.with_measures(kernels))
+            return _iterate(problem, start, tol, self.accelerate)
+
+        def adjoint(atoms: Array, solved: Solved, slope: Support, start: Tangent) -> _Slopes:
+            equation = self.at(atoms, weights)
+            linear = Linearised(equation, equation.with_measures(kernels), solved)
+            shift, size = unit_shift(slope, linear.mu)
+            tangent, error, exhausted = _iterate(_Adjoint(linear, shift), start, tol, True)
+            gradient = size * dot(linear.shifts(), linear.mu * tangent.log_masses)
+
+            def curvature() -> tuple[Array, Matrix]:
+                jacobian = linear.jacobian()
+                return linear.mu * jacobian, size * linear.bending(jacobian, tangent)
+
+            nothing = jnp.zeros_like(solved.sums), near.bending
+            model = nothing if curved is None else lax.cond(batch_max(curved), curvature, lambda: nothing)
+            return _Slopes(tangent, error, exhausted, size, gradient, *model)
+
+        solved, error, exhausted = over_channels(barycenter, self.atoms, near.solved)
+        masses = jnp.exp(solved.log_masses)
+        mu, pull = jax.vjp(self.reconstruction, masses, weights)
+        loss, slope = jax.value_and_grad(self.loss)(mu, self.target)
+        of_masses, direct = pull(slope)
+        slopes = over_channels(adjoint, self.atoms, solved, of_masses, near.adjoint)
+        gradient = slopes.gradient.sum(0) + direct
+
+        def move(jacobian: Array, towards: Weights) -> Array:
+            return jax.jvp(self.reconstruction, (masses, weights), (jacobian, towards))[1].ravel()
+
+        def gauss_newton() -> Matrix:
+            vertices = jnp.eye(len(weights), dtype=weights.dtype)
+            return self.loss.curvature(
+                mu, self.target, jax.vmap(move, (1, 0))(slopes.jacobian, vertices - weights)
+            )
+
+        hessian, bending = near.hessian, near.bending
+        if curved is not None:
+            fresh = lax.cond(batch_max(curved), gauss_newton, lambda: near.hessian), slopes.bending.sum(0)
+            hessian, bending = select(curved, fresh, (hessian, bending))
+        return Point(
+            weights=weights,
+            solved=solved,
+            adjoint=slopes.adjoint,
+            loss=loss,
+            gradient=gradient - (weights * gradient).sum(),
+            hessian=hessian,
+            bending=bending,
+            excess=jnp.abs((slope * (mu - self.target)).sum()) / 2,  # exact for a quadratic loss
+            uncertainty=3 * (slopes.size * error).sum() + 16 * round_off(loss) * jnp.abs(loss),
+            error=jnp.maximum(error, slopes.error).max(),
+            exhausted=(exhausted | slopes.exhausted).any(),
+        )
+
+
+def unit_shift(slope: Support, mu: Support) -> tuple[Support, Scalar]:
+    """A loss's gradient in mu, with mean 0 and mean magnitude 1 under mu, and the factor taken out."""
+    slope = slope - (mu * slope).sum()
+    size = lax.stop_gradient((mu * jnp.abs(slope)).sum()) + tiny(mu) ** 0.75
+    return slope / size, size
+
+
+def _iterate(problem: FixedPoint, start: Any, tol: Scalar, accelerate: bool) -> tuple[Any, Scalar, Array]:
+    """The result, its error, and whether the steps ran out. There is no annealing, so one kernel serves."""
+    depth = anderson_depth(start.z.size) if accelerate else 0
+    solver = Accelerated(problem, jnp.ones_like(tol), tol, jnp.zeros((), jnp.int32), depth, INNER_STEPS)
+    run = Loop(INNER_STEPS).run(solver, solver.init(start.z, start, warm=False, skip=jnp.isnan(tol)))
+    broken = jnp.isnan(run.state.error)
+    return run.state.result, jnp.where(broken, jnp.nan, run.state.best), ~run.state.done
+
+
+class _Barycenter(FixedPoint):
+    """A barycenter on a kernel that is already built."""
+
+    equation: Barycentric
+    workspace: Workspace
+
+    def prepare(self, anchor: Vector, epsilon: Scalar) -> None:
+        return None
+
+    def evaluate(
+        self, workspace: None, anchor: Vector, offset: Vector, epsilon: Scalar, count: Array
+    ) -> Evaluation:
+        return self.equation.advance(anchor + offset, self.workspace, jnp.ones((), anchor.dtype))
+
+
+class _Adjoint(FixedPoint):
+    """The linear step, for one shift. Its error is the barycenter's, relative to the size of the tangent."""
+
+    linear: Linearised
+    shift: Support
+
+    def prepare(self, anchor: Vector, epsilon: Scalar) -> None:
+        return None
+
+    def evaluate(
+        self, workspace: None, anchor: Vector, offset: Vector, epsilon: Scalar, count: Array
+    ) -> Evaluation:
+        equation, mu, z = self.linear.equation, self.linear.mu, anchor + offset
+        updated, tangent = self.linear.step(z, Sources(shift=self.shift))
+        psi, own = equation.split(jnp.abs(updated - z))
+        size = 1 + (mu * jnp.abs(tangent.log_masses)).sum()
+        error = (row_sums(equation.problem.measures * psi).max() / equation.damping + (mu * own).sum()) / size
+        return Evaluation(
+            residual=updated - z,
+            metric=equation.metric(mu),
+            error=error,
+            noise=16 * round_off(z) * equation.magnification() * jnp.ones_like(error),
+            merit=-jnp.log(error),
+            slack=jnp.full_like(error, 0.7),
+            result=tangent,
+        )
