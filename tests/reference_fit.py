@@ -93,6 +93,15 @@ def squared(mu, target):
     return ((mu - target) ** 2).sum(), 2 * (mu - target)
 
 
+def absolute(mu, target):
+    rounded = np.hypot(mu - target, 1e-3 / mu.size)
+    return rounded.sum(), (mu - target) / rounded
+
+
+def kullback_leibler(mu, target):
+    return (target * np.log((target + 1e-30) / mu)).sum(), -target / mu
+
+
 def objective(atoms, target, *, epsilon, smoothing, loss=squared, tol=1e-9):
     """The function from weights to the loss and its gradient. Images may have channels, last."""
     atoms, target = np.float64(atoms), np.float64(target) / np.float64(target).sum()

@@ -9,8 +9,9 @@ import optax
 import pytest
 import reference
 from cases import assert_close, small_digits
-from reference_fit import polish
+from reference_fit import absolute, kullback_leibler, polish
 from scipy.optimize import minimize
+from sklearn.datasets import load_digits, load_sample_image
 
 import ot_jax as otx
 from ot_jax.iteration.simplex import Model
@@ -57,15 +58,6 @@ def test_other_losses_and_optimisers(options):
     assert np.abs(fit.weights - KNOWN).max() < 0.01
 
 
-def absolute(mu, target):
-    rounded = np.hypot(mu - target, 1e-3 / mu.size)
-    return rounded.sum(), (mu - target) / rounded
-
-
-def kullback_leibler(mu, target):
-    return (target * np.log((target + 1e-30) / mu)).sum(), -target / mu
-
-
 @pytest.mark.parametrize(
     ("options", "theirs"),
     [
@@ -79,6 +71,52 @@ def test_other_losses_reach_their_minima_on_digits(options, theirs):
     for target, weights in zip(targets, np.asarray(fit.weights), strict=True):
         minimum = polish(atoms, target, weights, epsilon=0.02, smoothing=0.01, sharp=False, **theirs)
         assert np.abs(weights - minimum).sum() < 0.03
+
+
+@pytest.mark.extended
+def test_a_fit_goes_on_where_epsilon_is_far_below_a_pixel():
+    """There Gauss-Newton's model is far too stiff, and its first steps are short."""
+    photograph = load_sample_image("china.jpg")[:416].mean(2).reshape(13, 8, 4, 20, 8, 4).mean((2, 5))
+    patches = np.float32(photograph.swapaxes(1, 2).reshape(-1, 8, 8))
+    atoms, targets = patches[::33], patches[[45, 85, 145, 185]]
+    fit = otx.barycentric_coordinates(otx.Grid((8, 8)), atoms, targets, epsilon=0.003, method=otx.IBP())
+    for target, weights in zip(targets, np.asarray(fit.weights), strict=True):
+        minimum = polish(atoms, target, weights, epsilon=0.003, smoothing=None, sharp=False)
+        assert np.abs(weights - minimum).sum() < 0.05
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("seed", [0, 6])
+def test_the_kl_loss_survives_steps_to_where_a_reconstruction_is_nearly_empty(seed):
+    *atoms, target = np.float32(np.random.default_rng(seed).choice(load_digits().images, 9, replace=False))
+    fit = otx.barycentric_coordinates(otx.Grid((8, 8)), atoms, [target], epsilon=0.01, loss="kl")
+    theirs = {"epsilon": 0.01, "smoothing": 0.01, "sharp": False, "loss": kullback_leibler}
+    assert np.abs(fit.weights[0] - polish(np.array(atoms), target, fit.weights[0], **theirs)).sum() < 0.05
+
+
+@jax.custom_jvp
+def on_the_host(mu, target):
+    return ((mu - target) ** 2).sum()
+
+
+@on_the_host.defjvp
+def on_the_host_jvp(primals, tangents):
+    slope = jax.pure_callback(lambda mu, target: 2 * (mu - target), primals[0], *primals)
+    return on_the_host(*primals), slope @ (tangents[0] - tangents[1])
+
+
+@pytest.mark.extended
+def test_a_loss_needs_no_second_derivative():
+    targets = blends(BUMPS, (24,), 0.02)
+    fit = otx.barycentric_coordinates(otx.Grid(24), BUMPS, targets, epsilon=0.02, loss=on_the_host)
+    assert np.abs(fit.weights - KNOWN).max() < 0.01
+
+
+def test_the_layer_asks_for_vmap():
+    embedding = otx.nn.BarycentricEmbedding(otx.nn.WassersteinDictionary(otx.Grid(24), BUMPS, epsilon=0.02))
+    for measure, start in ((BUMPS, None), (BUMPS[0], np.ones(2))):
+        with pytest.raises(ValueError, match=r"one `measure`, and an `init` of 3 weights.*jax\.vmap"):
+            embedding(measure, init=start)
 
 
 def test_a_bad_target_spoils_only_its_own_row_and_a_warm_start_is_quick():

@@ -9,7 +9,7 @@ import optax
 import pytest
 from cases import assert_close, exhaustive, small_digits
 from reference import grid_cost, grid_points
-from reference_fit import Barycenters, polish
+from reference_fit import Barycenters, absolute, polish
 
 import ot_jax as otx
 
@@ -50,6 +50,7 @@ def check_fits(fit, atoms, targets, rng, **theirs):
         pytest.param(14, 10, 0.5, {}, TARGETS, id="debiased"),
         pytest.param(28, 50, 0, {"method": otx.IBP()}, TARGETS[1:2], id="ibp"),
         extended(14, 5, 0, {"entropy": 1e-3}, TARGETS[1:3], id="entropy"),
+        extended(7, 5, 1, {"method": otx.IBP(), "loss": "l1"}, TARGETS[1:3], id="l1"),
         # An optimiser's `tol` is a share of the loss, which goes as the square of the distance.
         extended(
             7,
@@ -69,6 +70,7 @@ def test_fits_of_digits_and_their_gradients(side, count, background, options, ta
         return otx.barycentric_coordinates(grid, atoms, target[None], epsilon=0.02, **{"tol": 0.01} | options)
 
     theirs = {"smoothing": None if "method" in options else 0.01, "entropy": options.get("entropy", 0)}
+    theirs |= {"loss": absolute} if "loss" in options else {}
     check_fits(fit, images[:: 5000 // count], images[targets], rng, epsilon=0.02, **theirs)
 
 

@@ -33,7 +33,8 @@ class WassersteinDictionary(eqx.Module):
         method: Which barycenter.
         channel_axis: The axis of one atom that holds its colours, such as -1.
         tol: The barycenter's tolerance. The gradient of a reconstruction loss is right while the
-            reconstruction is over about `100 tol` from its target, in L1.
+            reconstruction is over about `100 tol` from its target, in L1. By default 1e-4, or 4e-3 for
+            `Extragradient` and for a method with a sparse limit, which is meant to stop early.
     """
 
     logits: Array
@@ -51,7 +52,7 @@ class WassersteinDictionary(eqx.Module):
         epsilon: float,
         method: Method = Debiased(),  # noqa: B008
         channel_axis: int | None = None,
-        tol: float = 1e-4,
+        tol: float | None = None,
     ):
         check_geometry(geometry)
         self.channel_axis = check_channel_axis(channel_axis, geometry)
@@ -59,7 +60,9 @@ class WassersteinDictionary(eqx.Module):
         flat = atoms.reshape(len(atoms), -1).astype(working_dtype(atoms))
         raise_faults(weight_faults("atoms", flat))
         self.logits = jnp.log(flat / flat.sum(1, keepdims=True) + 1e-3 / flat.shape[1]).reshape(atoms.shape)
-        self.geometry, self.method, self.epsilon, self.tol = geometry, method, float(epsilon), float(tol)
+        self.geometry, self.method, self.epsilon = geometry, method, float(epsilon)
+        sparse = not isinstance(method, Method) or method._ill_posed() is not None
+        self.tol = float((4e-3 if sparse else 1e-4) if tol is None else tol)
 
     @property
     def atoms(self) -> Array:
@@ -124,17 +127,24 @@ class BarycentricEmbedding(eqx.Module):
         dictionary = self.dictionary
         geometry, method = lax.stop_gradient((dictionary.geometry, dictionary.method))
         start = init.weights if isinstance(init, CoordinatesSolution) else init
+        measure, start = as_array("measure", measure), None if start is None else as_array("init", start)
+        rank = len(geometry.weight_shapes[0]) + (dictionary.channel_axis is not None)
+        if measure.ndim > rank or (start is not None and start.shape != dictionary.logits.shape[:1]):
+            raise ValueError(
+                f"The layer takes one `measure`, and an `init` of {len(dictionary.logits)} weights; got shapes "
+                f"{measure.shape} and {getattr(start, 'shape', None)}. Use jax.vmap for a batch."
+            )
         solution = barycentric_coordinates(
             geometry,
             dictionary.atoms,
-            as_array("measure", measure)[None],
+            measure[None],
             epsilon=dictionary.epsilon,
             method=method,
             loss=self.loss,
             entropy=self.entropy,
             channel_axis=dictionary.channel_axis,
             tol=self.tol,
-            init=None if start is None else as_array("init", start)[None],
+            init=None if start is None else start[None],
         )
         return jax.tree.map(lambda x: x[0], solution)
 

@@ -35,14 +35,15 @@ def as_measures(name: str, geometry: Geometry, measures: Any, side: int, axis: i
     wanted, found = [*map(str, shape)], list(array.shape[1:])
     if axis is None:
         valid = tuple(found) in (shape, (geometry.shape[side],))
-        coloured = len(found) == len(shape) + 1
+        remedy = "For channels, pass `channel_axis`."
     else:
         wanted.insert(len(wanted) + 1 + axis, "channels")
-        valid, coloured = len(found) == len(wanted) and found.pop(axis) > 0 and tuple(found) == shape, False
+        valid = len(found) == len(wanted) and found.pop(axis) > 0 and tuple(found) == shape
+        remedy = "Check `channel_axis`, which counts the axes of one measure."
     if not valid or not len(array):
         raise ValueError(
             f"`{name}` must have shape (count, {', '.join(wanted)}), got {array.shape}. "
-            + ("For channels, pass `channel_axis`." if coloured else "Stack the measures along a first axis.")
+            + (remedy if array.ndim == len(shape) + 2 else "Stack the measures along a first axis.")
         )
     return array
 

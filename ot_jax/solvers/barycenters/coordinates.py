@@ -232,14 +232,15 @@ def _fit(
         solver = Descent(objective, kernels, tol, warm, optax.with_extra_args_support(optimizer))
     state, steps, *_ = Loop(max_steps).run(solver, solver.init(weights, skip))  # type: ignore[misc]
     point, invalid = state.point, skip | jnp.isnan(state.error)
+    error = solver.vouched(state) if isinstance(solver, Newton) else state.error
     status = classify(
         invalid=invalid,
         infeasible=jnp.array(False),
-        converged=state.error <= tol,
+        converged=error <= tol,
         out_of_steps=(steps >= max_steps) | point.exhausted,
     )
     found = point.weights, jnp.exp(point.solved.log_masses)
-    ended = Solution(status, steps, poisoned(state.error, invalid), None)
+    ended = Solution(status, steps, poisoned(error, invalid), None)
     return found, _minimum(state) if optimizer is None else point.weights, ended
 
 

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -24,21 +24,29 @@ Matrix = Float[Array, "K K"]
 class Loss(eqx.Module):
     """A function of the reconstruction mu that is least at the target."""
 
+    sharpness: ClassVar[float] = 1.0  # how much nearer its minimum a fit must end, for the right derivative
+
     @abc.abstractmethod
     def __call__(self, mu: Array, target: Array) -> Scalar:
         """The loss."""
 
     def curvature(self, mu: Array, target: Array, moves: Moves) -> Matrix:
         """Its second derivative along each pair of moves, or a positive semidefinite stand-in."""
-        slope, along = jax.linearize(lambda mu: jax.grad(self)(mu, target), mu)
+
+        def plain(slope: Array) -> Matrix:
+            """The Hessian of the squared loss that has this slope, for kinks or concave parts."""
+            gap = mu - target
+            return dot(moves, moves.T) * jnp.abs((slope * gap).sum()) / ((gap**2).sum() + tiny(mu))
+
+        try:
+            slope, along = jax.linearize(lambda mu: jax.grad(self)(mu, target), mu)
+        except (TypeError, ValueError, NotImplementedError):  # it has no second derivative
+            return plain(jax.grad(self)(mu, target))
         hessian = dot(moves, lax.map(lambda move: along(move.reshape(mu.shape)).ravel(), moves).T)
         hessian = (hessian + hessian.T) / 2
-        # A loss with kinks or concave parts gets the Hessian of the squared loss that has its slope.
-        gap = mu - target
-        plain = dot(moves, moves.T) * jnp.abs((slope * gap).sum()) / ((gap**2).sum() + tiny(mu))
         margin = round_off(mu) ** 0.25 * jnp.trace(hessian) * jnp.eye(len(moves), dtype=mu.dtype) / len(moves)
         convex = jnp.diag(lax.linalg.cholesky(hessian + margin, symmetrize_input=False)).min() > 0
-        return jnp.where(convex, hessian, plain)
+        return jnp.where(convex, hessian, plain(slope))
 
 
 def _weighted(moves: Moves, weights: Array) -> Matrix:
@@ -55,6 +63,8 @@ class _Squared(Loss):
 
 class _Absolute(Loss):
     """Rounding the kinks, by 1e-3 in all, gives the minimiser a derivative."""
+
+    sharpness: ClassVar[float] = 20.0
 
     def __call__(self, mu: Array, target: Array) -> Scalar:
         return (self._rounded(mu, target) - 1e-3 / mu.size).sum()

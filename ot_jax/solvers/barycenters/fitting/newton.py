@@ -1,7 +1,8 @@
 """A quasi-Newton fit of the weights.
 
 Each step minimises a quadratic model on the simplex, within a trust radius. The model's Hessian is
-Gauss-Newton's at the current weights, corrected by BFGS updates from the recent steps.
+Gauss-Newton's at the current weights, softened if the steps find it too stiff, and corrected by BFGS updates
+from the recent ones.
 """
 
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Scalar
 
 from ot_jax._arrays import dot, round_off, select, tiny
@@ -18,6 +20,7 @@ from ot_jax.solvers.barycenters.equation import Workspace
 from ot_jax.solvers.barycenters.fitting.objective import Objective, Point
 
 LOOSEST_AIM = 0.025  # derivatives need this much, and the last steps are cheap
+UNPENALISED_AIM = 0.01  # with no penalty the minimum may be flat, and they need more
 FLATTEST = 0.1  # the least share of Gauss-Newton's curvature that the model keeps
 MEMORY = 12  # secant pairs
 REFRESH = 0.15  # the distance that the weights travel on one Gauss-Newton matrix
@@ -25,6 +28,9 @@ LINGERING = 2  # further steps, to learn whether a weight on the verge of zero i
 FORCING = 0.02  # a barycenter's tolerance, over the length of the step that leads to it
 SAFETY = 8.0  # the distance to the minimum along a flat valley, over the length of the model's step
 PERFECT = 2e-3  # a move of the weights that counts as none, for a target that they fit exactly
+STEEP = 0.2  # the share of the loss that a linear model may remove, with no check of the curvature
+PROBE = 0.01  # the length of a step that checks it
+WILDEST = 30.0  # the change of the gradient, over the one expected, past which a step teaches nothing
 PATIENCE = 10  # short steps with no progress before giving up
 
 
@@ -34,6 +40,8 @@ class NewtonState(NamedTuple):
     hessian: Matrix  # the model's
     moves: Float[Array, "memory K"]  # the recent steps, oldest first
     changes: Float[Array, "memory K"]  # and what each did to the gradient
+    stiffness: Scalar  # the share of Gauss-Newton's curvature that the steps have found, at most 1
+    confirmed: Array  # the latest step that measured the curvature found about the model's
     radius: Scalar  # the bound on the next step, in L1
     accuracy: Scalar  # the tolerance to which `point` was solved
     error: Scalar
@@ -55,65 +63,83 @@ class Newton(Solver[NewtonState]):
             weights = jnp.maximum(weights, least_weight(weights))
         point = self.objective.blank(weights)
         pairs, inf, zero = jnp.zeros((MEMORY, len(weights)), weights.dtype), point.error, jnp.int32(0)
-        return NewtonState(
-            point, weights, point.hessian, pairs, pairs, inf, inf, inf, inf, zero, inf, zero, skip
-        )
+        model = weights, point.hessian, pairs, pairs, jnp.ones_like(inf), jnp.array(False)
+        return NewtonState(point, *model, inf, inf, inf, inf, zero, inf, zero, skip)
 
     def signal(self, state: NewtonState) -> Signal:
         return Signal(state.error, state.done)
 
     def step(self, state: NewtonState, workspace: None, count: Array) -> NewtonState:
-        old, first, aim = state.point, count == 0, jnp.minimum(self.tol, LOOSEST_AIM)
-        distance = jnp.abs(state.goal - old.weights).sum()
-        length = jnp.minimum(distance, state.radius)
-        weights = jnp.where(
-            length < distance, old.weights + length / distance * (state.goal - old.weights), state.goal
-        )
+        old, first = state.point, count == 0
+        loosest = UNPENALISED_AIM if self.objective.entropy is None else LOOSEST_AIM
+        aim = jnp.minimum(self.tol, loosest / self.objective.loss.sharpness)
         finest = finest_accuracy(aim)
+        probing = (state.error <= aim) & (state.accuracy <= 3 * finest) & ~self._credible(state)
+        weights = self._trial(state, probing)
+        length = jnp.abs(weights - old.weights).sum()
         accuracy = jnp.clip(FORCING * jnp.where(first, jnp.where(self.warm, 0.1, 1), length), finest, FORCING)
+        accuracy = jnp.where(probing, finest, accuracy)
         curved = state.travelled + length > REFRESH
         new = self.objective.evaluate(weights, old, accuracy, self.kernels, curved)
 
         # A step within the old point's own error says nothing of the loss or its curvature.
-        informative = length > 3 * jnp.minimum(old.error, state.accuracy)
-        accepted = ~informative | self._lower(new, old)
+        informative = probing | (length > 3 * jnp.minimum(old.error, state.accuracy))
+        broken = jnp.isnan(new.error + new.gradient.sum()) | (new.exhausted & (length > LOOSEST_AIM))
+        accepted = first | (~broken & (~informative | self._lower(new, old)))
         point = select(accepted, new, old)
-        moves, changes = (
-            jnp.where(informative, jnp.concatenate([past[1:], latest[None]]), past)
-            for past, latest in (
-                (state.moves, weights - old.weights),
-                (state.changes, new.gradient - old.gradient),
-            )
-        )
-        hessian = _corrected(
-            _bent(_definite(point.hessian, point.weights), point.bending, point.weights > 0), moves, changes
-        )
+        base = _bent(_definite(point.hessian, point.weights), point.bending, point.weights > 0)
+        state = select(informative & ~broken, _learn(state, new, base), state)
+        hessian = _corrected(state.stiffness * base, state.moves, state.changes)
         model = Model(point.weights, point.gradient, hessian, self.objective.entropy)
         start = jnp.where(first, model.best_vertex(), state.goal) if model.entropy is None else state.goal
         goal = model.minimum(start)
 
         accuracy = jnp.where(accepted, accuracy, state.accuracy)
-        error = jnp.maximum(_error(model, goal, point), 3 * point.error)
-        solved = (error <= aim) & (accuracy <= 3 * finest)
-        idle = jnp.where((error < 0.9 * state.best) | (length > LOOSEST_AIM / SAFETY), 0, state.idle + 1)
-        # The derivative jumps as a weight leaves zero, so it matters on which side the minimum lies.
-        clear = (model.margin(goal) > error / SAFETY) | (state.lingered >= LINGERING)
-        stuck = (idle >= PATIENCE) | point.exhausted
-        return NewtonState(
+        error = jnp.maximum(_error(model, goal, point, state.stiffness), 3 * point.error)
+        progress = (
+            (error < 0.9 * state.best) | ((length > aim / SAFETY) & ~probing) | (error > 10 * state.best)
+        )
+        state = state._replace(
             point=point,
             goal=goal,
             hessian=hessian,
-            moves=moves,
-            changes=changes,
             radius=jnp.where(accepted, jnp.maximum(state.radius, 2 * length), length / 3),
             accuracy=accuracy,
             error=error,
             best=jnp.minimum(state.best, error),
-            idle=idle,
+            idle=jnp.where(progress & (length > 0), 0, state.idle + 1),
             travelled=jnp.where(accepted, jnp.where(curved, 0, state.travelled + length), state.travelled),
-            lingered=state.lingered + solved,
-            done=(((solved & clear) | stuck) & (self.tol > 0)) | jnp.isnan(error),
         )
+        solved = (error <= aim) & (accuracy <= 3 * finest) & self._credible(state)
+        # The derivative jumps as a weight leaves zero, so it matters on which side the minimum lies.
+        clear = (model.margin(goal) > error / SAFETY) | (state.lingered >= LINGERING)
+        stuck = (state.idle >= PATIENCE) | point.exhausted
+        done = (((solved & clear) | stuck) & (self.tol > 0)) | jnp.isnan(error)
+        return state._replace(lingered=state.lingered + solved, done=done)
+
+    def vouched(self, state: NewtonState) -> Scalar:
+        """The error, or the greatest distance on the simplex if the model may be too stiff."""
+        return jnp.where(self._credible(state), state.error, jnp.maximum(state.error, 2))
+
+    def _trial(self, state: NewtonState, probing: Array) -> Weights:
+        """Towards the model's minimum, or for a probe towards the steepest vertex."""
+        weights, slope = state.point.weights, self._slope(state.point)
+        goal = jnp.where(probing, jnp.arange(len(weights)) == slope.argmin(), state.goal)
+        distance, most = jnp.abs(goal - weights).sum(), jnp.where(probing, PROBE, state.radius)
+        return jnp.where(most < distance, weights + most / distance * (goal - weights), goal)
+
+    def _slope(self, point: Point) -> Weights:
+        return Model(point.weights, point.gradient, point.hessian, self.objective.entropy).slope(
+            point.weights
+        )
+
+    def _credible(self, state: NewtonState) -> Array:
+        """Whether a short step means a near minimum. At a small epsilon the model can be far too stiff."""
+        point, entropy = state.point, self.objective.entropy
+        gain = -self._slope(point).min()
+        if entropy is not None:
+            gain = entropy * logsumexp(-self._slope(point) / entropy, b=point.weights)
+        return state.confirmed | (gain <= STEEP * point.excess)
 
     def _lower(self, new: Point, old: Point) -> Array:
         """Whether the objective fell. Where the losses are too close to tell, their gradients do."""
@@ -121,9 +147,27 @@ class Newton(Solver[NewtonState]):
         trapezoid = ((new.gradient + old.gradient) * (new.weights - old.weights)).sum() / 2
         change = jnp.where(jnp.abs(change) <= new.uncertainty + old.uncertainty, trapezoid, change)
         entropy = self.objective.entropy
-        return (change + penalty(new.weights, entropy) - penalty(old.weights, entropy) <= 0) & ~jnp.isnan(
-            new.error + new.gradient.sum()
-        )
+        return change + penalty(new.weights, entropy) - penalty(old.weights, entropy) <= 0
+
+
+def _learn(state: NewtonState, new: Point, base: Matrix) -> NewtonState:
+    """Record what the step to `new` did to the gradient. `base` is the model before its corrections."""
+    s, y = new.weights - state.point.weights, new.gradient - state.point.gradient
+    expected = dot(state.hessian, s)
+    found = (s * y).sum()
+    share = found / (s * dot(base, s)).sum()
+    stiffness = jnp.where(
+        share < state.stiffness / 16, state.stiffness / 4, jnp.clip(share, state.stiffness, 1)
+    )
+    # An overshoot into a far steeper region would leave the model rigid.
+    wild = jnp.abs(y).max() > WILDEST * (jnp.abs(expected).max() + jnp.abs(state.point.gradient).max())
+    learned = state._replace(
+        moves=jnp.concatenate([state.moves[1:], s[None]]),
+        changes=jnp.concatenate([state.changes[1:], y[None]]),
+        stiffness=stiffness,
+        confirmed=(found > (s * expected).sum() / 4) & (share > state.stiffness / 16),
+    )
+    return select(wild, state._replace(confirmed=jnp.array(False)), learned)
 
 
 def finest_accuracy(tol: Scalar) -> Scalar:
@@ -167,12 +211,13 @@ def _corrected(hessian: Matrix, moves: Array, changes: Array) -> Matrix:
         return jnp.where((expected > 0) & jnp.isfinite(found), updated, B), None
 
     B = lax.scan(update, hessian, (moves, changes))[0]
-    return B + jnp.diag(round_off(B) ** 0.75 * jnp.diag(B))  # for the updates' own round-off
+    B += jnp.diag(round_off(B) ** 0.75 * jnp.diag(B))  # for the updates' own round-off
+    return jnp.where(jnp.isfinite(lax.linalg.cholesky(B, symmetrize_input=False)).all(), B, hessian)
 
 
-def _error(model: Model, goal: Weights, point: Point) -> Scalar:
+def _error(model: Model, goal: Weights, point: Point, stiffness: Scalar) -> Scalar:
     """The distance to the minimum, or the share of the loss that the model would remove if that is more."""
     move = goal - point.weights
     gain = -(move * (model.gradient + dot(model.hessian, move) / 2)).sum()
-    floor = PERFECT**2 * typical_curvature(point.hessian, point.weights)
+    floor = PERFECT**2 * stiffness * typical_curvature(point.hessian, point.weights)
     return jnp.maximum(SAFETY * jnp.abs(move).sum(), (gain - floor) / (point.excess + floor))

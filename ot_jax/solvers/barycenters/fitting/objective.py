@@ -22,6 +22,7 @@ from ot_jax.solvers.barycenters.fitting.tangent import Linearised, Sources, Tang
 from ot_jax.solvers.barycenters.solve import anderson_depth
 
 INNER_STEPS = 5000  # the most for one barycenter, or its adjoint
+LARGEST_SHIFT = 100.0  # the fast kernel leaves a tangent little room before it overflows
 
 
 class Point(NamedTuple):
@@ -168,9 +169,10 @@ class Objective(eqx.Module):
 
 
 def unit_shift(slope: Support, mu: Support) -> tuple[Support, Scalar]:
-    """A loss's gradient in mu, with mean 0 and mean magnitude 1 under mu, and the factor taken out."""
+    """A loss's gradient in mu, with mean 0 and mean magnitude at most 1 under mu, and the factor taken out."""
     slope = slope - (mu * slope).sum()
-    size = lax.stop_gradient((mu * jnp.abs(slope)).sum()) + tiny(mu) ** 0.75
+    sizes = lax.stop_gradient((mu * jnp.abs(slope)).sum()), lax.stop_gradient(jnp.abs(slope).max())
+    size = jnp.maximum(sizes[0], sizes[1] / LARGEST_SHIFT) + tiny(mu) ** 0.75
     return slope / size, size
 
 
@@ -213,7 +215,7 @@ class _Adjoint(FixedPoint):
         equation, mu, z = self.linear.equation, self.linear.mu, anchor + offset
         updated, tangent = self.linear.step(z, Sources(shift=self.shift))
         psi, own = equation.split(jnp.abs(updated - z))
-        size = 1 + (mu * jnp.abs(tangent.log_masses)).sum()
+        size = (mu * (jnp.abs(self.shift) + jnp.abs(tangent.log_masses))).sum() + tiny(mu)
         error = (row_sums(equation.problem.measures * psi).max() / equation.damping + (mu * own).sum()) / size
         return Evaluation(
             residual=updated - z,

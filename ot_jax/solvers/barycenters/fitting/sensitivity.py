@@ -118,7 +118,7 @@ class _Hessian(Equation):
         return self.pack(new), jnp.zeros_like(z[0])
 
     def precision(self) -> float:
-        return 3 * round_off(self.minimum.weights) ** 0.5
+        return 0.3 * round_off(self.minimum.weights) ** 0.5
 
     def workspace(self) -> int:
         return self.objective.workspace()
