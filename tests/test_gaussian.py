@@ -40,7 +40,6 @@ def test_the_entropic_cost_and_map_are_sinkhorns(x64):
     )
 
 
-@pytest.mark.exhaustive
 def test_derivatives_hold_at_repeated_eigenvalues(x64):
     def cost(t):
         return gaussian.cost(

@@ -1,15 +1,11 @@
-"""Costs and maps between two Gaussians (Janati, Muzellec, Peyre and Cuturi, 2020), and the variance laws.
-
-With e = epsilon / 2 and D = (4 B^(1/2) A B^(1/2) + e^2)^(1/2),
-
-    V = |m_a - m_b|^2 + tr(A + B - D + e) + e log det((D + e) / 2e)        T = 2 B^(1/2) (D + e)^-1 B^(1/2)
-"""
+"""Costs and maps between two Gaussians, and the variance laws of the barycenters."""
 
 import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
 
@@ -23,7 +19,8 @@ from ot_jax._faults import (
     raise_faults,
     weight_faults,
 )
-from ot_jax.gaussian.matrices import Matrix, as_gaussian, covariance_fault, root, sandwich
+from ot_jax.gaussian.coupling import Aligned, align, centred_cost, linear_map
+from ot_jax.gaussian.matrices import Matrix, as_gaussian, covariance_fault, factor
 from ot_jax.iteration.roots import find_root, moving_root
 from ot_jax.solvers.barycenters.debiased import Debiased
 from ot_jax.solvers.barycenters.doubly_entropic import IBP, DoublyEntropic
@@ -55,25 +52,20 @@ def _checked(formula: Any, m: Array, A: Matrix, n: Array, B: Matrix, epsilon: Sc
     return poisoned(formula(m, A, n, B, epsilon / 2), any_fault(faults)), faults
 
 
-def _coupling(A: Matrix, B: Matrix, e: Scalar) -> tuple[Matrix, Matrix]:
-    """B^(1/2), and D + e."""
-    R, eye = root(B), jnp.eye(len(A), dtype=A.dtype)
-    return R, root(4 * sandwich(R, A) + e**2 * eye) + e * eye
-
-
 def _cost(m: Array, A: Matrix, n: Array, B: Matrix, e: Scalar) -> Scalar:
-    D, eye = _coupling(A, B, e)[1], jnp.eye(len(A), dtype=A.dtype)
-    entropy = jnp.linalg.slogdet(jnp.where(e > 0, D / jnp.where(e > 0, 2 * e, 1), eye))[1]
-    return ((m - n) ** 2).sum() + jnp.trace(A + B - D + 2 * e * eye) + e * entropy
+    return ((m - n) ** 2).sum() + centred_cost(A, B, e, align(A, B))
 
 
 def _divergence(m: Array, A: Matrix, n: Array, B: Matrix, e: Scalar) -> Scalar:
-    return _cost(m, A, n, B, e) - (_cost(m, A, m, A, e) + _cost(n, B, n, B, e)) / 2
+    sides = [(S, factor(lax.stop_gradient(S))) for S in (A, B)]
+    cross, first, second = (
+        centred_cost(S, R, e, Aligned.of(F, G)) for (S, F), (R, G) in (sides, sides[:1] * 2, sides[1:] * 2)
+    )
+    return ((m - n) ** 2).sum() + (cross - (first + second) / 2)
 
 
 def _map(m: Array, A: Matrix, n: Array, B: Matrix, e: Scalar) -> tuple[Matrix, Array]:
-    R, D = _coupling(A, B, e)
-    T = 2 * sandwich(R, jnp.linalg.pinv(D))
+    T = linear_map(A, B, e, align(A, B))
     return T, n - dot(T, m)
 
 

@@ -1,4 +1,4 @@
-"""Covariance matrices: their checks and their square roots."""
+"""Covariance matrices: their checks and their factors."""
 
 from typing import Any
 
@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ot_jax._arrays import as_array, dot, round_off
-from ot_jax._derivatives import custom_jvp
+from ot_jax._arrays import as_array, dot, round_off, tiny
 from ot_jax._faults import Faults, fault
 
 Matrix = Float[Array, "d d"]
@@ -31,35 +30,39 @@ def as_gaussian(
 
 def covariance_fault(name: str, S: Array) -> Faults:
     S = lax.stop_gradient(S)
-    slack = 16 * S.shape[-1] * round_off(S) * jnp.abs(S).max((-2, -1))
-    valid = (jnp.abs(S - S.mT).max((-2, -1)) <= slack) & (jnp.linalg.eigvalsh(S).min(-1) >= -slack)
-    return fault(
-        ~(valid & jnp.isfinite(slack)).all(),
-        f"`{name}` must be finite, symmetric and positive semi-definite.",
-    )
+    largest = jnp.abs(S).max((-2, -1), keepdims=True)
+    S, slack = S / jnp.maximum(largest, tiny(S)), 16 * S.shape[-1] * round_off(S)
+    valid = (jnp.abs(S - S.mT) <= slack).all() & _definite(S, slack)
+    return fault(~valid, f"`{name}` must be finite, symmetric and positive semi-definite.")
+
+
+def _definite(S: Array, ridge: Array | float) -> Array:
+    return jnp.isfinite(jnp.linalg.cholesky(S + ridge * jnp.eye(S.shape[-1], dtype=S.dtype))).all()
 
 
 def sandwich(outer: Array, inner: Array) -> Array:
     return dot(dot(outer, inner), outer)
 
 
-@custom_jvp
-def root(S: Matrix) -> Matrix:
-    """The symmetric square root. Its derivative holds at repeated eigenvalues too, where eigh's does not."""
-    values, vectors = jnp.linalg.eigh(S)
-    return dot(vectors * jnp.sqrt(jnp.maximum(values, 0)), vectors.T)
+def symmetric(S: Array) -> Array:
+    return (S + S.mT) / 2
 
 
-@root.def_jvp
-def _root_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
-    # R R = S gives R dR + dR R = dS, which is diagonal in R's eigenvectors.
-    R = root(primals[0])
-    values, vectors = jnp.linalg.eigh(lax.stop_gradient(R))
-    sums = values[:, None] + values
-    inverse = jnp.where(sums > 8 * round_off(R) * values[-1], 1 / sums, 0)
+def factor(S: Matrix, margin: Array | float = 1.0) -> Matrix:
+    """An L with L L^T = S, whose columns fall in size and are exactly zero past the rank. Not differentiable.
 
-    def solve(_: Any, B: Matrix) -> Matrix:
-        return dot(dot(vectors, inverse * dot(dot(vectors.T, B), vectors)), vectors.T)
-
-    change = (tangents[0] + tangents[0].T) / 2
-    return R, lax.custom_linear_solve(lambda X: dot(R, X) + dot(X, R), change, solve, symmetric=True)
+    It comes from the correlations, so that a variable of small variance keeps its digits beside a large one.
+    Their eigenvalues count as zero up to `margin` times the round-off.
+    """
+    variances = jnp.diag(S)
+    scales = jnp.sqrt(jnp.where(variances > 0, variances, 1))
+    correlations = S / scales / scales[:, None]
+    # A small variable may hold the round-off of the large ones, and then its correlations mean nothing.
+    sound = _definite(correlations, 8 * round_off(S) * (1 + jnp.linalg.norm(correlations)))
+    scales = jnp.where(sound & (jnp.abs(correlations).max() < 2), scales, 1)
+    values, vectors = jnp.linalg.eigh(S / scales / scales[:, None])
+    # Round-off scatters the zero eigenvalues evenly about 0, and their roots would not be small.
+    noise = jnp.maximum(-2 * values[0], margin * round_off(S) * values[-1])
+    L = scales[:, None] * vectors * jnp.sqrt(jnp.where(values > noise, values, 0))
+    order = jnp.argsort(-variances)
+    return jnp.linalg.qr(L[order, ::-1].T, mode="r").T[jnp.argsort(order)]
