@@ -11,6 +11,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
+from ot_jax._conversion import is_sparse, to_numpy
+
 T = TypeVar("T")
 
 DENSE_LIMIT = 2**32  # bytes in one n*m array
@@ -19,17 +21,18 @@ IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices
 
 def as_array(name: str, value: Any) -> Array:
     """Convert a user's argument to a real JAX array, or raise an error that names it."""
+    if is_sparse(value):
+        check_dense(tuple(value.shape), np.float32, f"`{name}` is sparse, and", "Reduce its dimension first.")
     try:
-        if not isinstance(value, jax.Array) and not any(map(is_traced, jax.tree.leaves(value))):
-            # NumPy reads lists faster, and with no flag set JAX would wrap large integers.
-            value = value if isinstance(value, int | float) else np.asarray(value)
-            if isinstance(value, np.ndarray) and value.dtype.kind in "iu" and value.itemsize == 8:
-                value = value.astype(float) if np.abs(value).max(initial=0) >= 2**31 else value
-        array = jnp.asarray(value)
+        if isinstance(value, jax.Array | int | float):
+            array = jnp.asarray(value)
+        elif any(map(is_traced, jax.tree.leaves(value))):
+            array = jnp.asarray(value.todense() if is_sparse(value) else value)
+        else:
+            array = jnp.asarray(to_numpy(value))
     except (TypeError, ValueError) as error:
         raise TypeError(
-            f"`{name}` must be a rectangular array of real numbers, got {type(value).__name__}. "
-            "Convert it with numpy.asarray."
+            f"`{name}` must be a rectangular array of real numbers. Got {type(value).__name__}, and {error}."
         ) from error
     if jnp.iscomplexobj(array):
         raise TypeError(f"`{name}` is complex. Pass real numbers, such as its real and imaginary parts.")

@@ -1,28 +1,70 @@
 """A user's function of two arrays, as a pytree that jit and derivatives can take."""
 
+import hashlib
+import re
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, PyTree, Scalar
 
 from ot_jax._arrays import is_traced
 
 
-class _Static:
-    """The non-array part of a callable, hashable even when the callable is not."""
+def fingerprint(program: ClosedJaxpr) -> bytes:
+    """A digest of a traced function, with the values that it captured.
 
-    def __init__(self, value: Any):
-        self.value = value
-        self.key = jax.tree.flatten(value)
+    jit knows a function only by its identity, so by itself it would go on using the first values.
+    """
+    digest = hashlib.blake2b(re.sub(" at 0x[0-9a-f]+", "", program.jaxpr.pretty_print()).encode())
+    for value in program.consts:
+        if is_traced(value):
+            digest.update(str(id(value)).encode())
+        else:
+            key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+            with jax.ensure_compile_time_eval():
+                digest.update(np.asarray(jax.random.key_data(value) if key else value).tobytes())
+    return digest.digest()
+
+
+class _Snapshot:
+    """The non-array part of a callable, as it behaves now. It is hashable even when the callable is not."""
+
+    def __init__(self, rest: Any, arguments: tuple[PyTree, Any, Any]):
+        self.rest = rest
+        self.arguments = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
+        program, self.output = self._trace()
+        consts = [x.copy() if isinstance(x, np.ndarray) else x for x in program.consts]
+        self.program = ClosedJaxpr(program.jaxpr, consts)
+        self.key = *jax.tree.flatten(rest), fingerprint(program)
 
     def __hash__(self) -> int:
-        return hash(self.key[1])
+        return hash(self.key[1:])
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Static) and self.key == other.key
+        return isinstance(other, _Snapshot) and self.key == other.key
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Snapshot, (self.rest, self.arguments)
+
+    def __call__(self, *arguments: Any) -> Any:
+        """The callable itself, which takes any precision, unless what it captures has changed since."""
+        if fingerprint(self._trace()[0]) == self.key[2]:
+            return self._call(*arguments)
+        cast = jax.tree.map(lambda x, like: x.astype(like.dtype), arguments, self.arguments)
+        return jaxpr_as_fun(self.program)(*jax.tree.leaves(cast))[0]
+
+    def _call(self, parameters: PyTree, x: Array, y: Array) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return eqx.combine(parameters, self.rest)(x, y)
+
+    def _trace(self) -> tuple[ClosedJaxpr, Any]:
+        # A new function each time, or JAX would return its earlier trace.
+        return jax.make_jaxpr(lambda *x: self._call(*x), return_shape=True)(*self.arguments)
 
 
 class _Closure(eqx.Module):
@@ -42,7 +84,7 @@ class ScalarFunction(eqx.Module):
     """
 
     parameters: PyTree
-    rest: _Static = eqx.field(static=True)
+    rest: _Snapshot = eqx.field(static=True)
 
     def __init__(
         self,
@@ -52,24 +94,24 @@ class ScalarFunction(eqx.Module):
         x: jax.ShapeDtypeStruct,
         y: jax.ShapeDtypeStruct,
     ):
-        parameters, rest = eqx.partition(function, eqx.is_array)
+        def split(function: Callable[..., Any]) -> tuple[PyTree, _Snapshot]:
+            parameters, rest = eqx.partition(function, eqx.is_array)
+            parameters = jax.tree.map(jnp.asarray, parameters)
+            return parameters, _Snapshot(rest, (parameters, x, y))
+
         try:
-            traced, out = jax.make_jaxpr(lambda p, x, y: eqx.combine(p, rest)(x, y), return_shape=True)(
-                parameters, x, y
-            )
+            parameters, rest = split(function)
         except (TypeError, ValueError) as error:
             raise TypeError(
                 f"`{name}` failed on arrays of shapes {x.shape} and {y.shape}. "
                 f"Write it with jax.numpy as {usage}. The error was: {error}"
             ) from error
-        if getattr(out, "shape", None) not in ((), (1,)):
-            raise ValueError(f"`{name}` must return one number, got {out}. Take a sum.")
-        if any(map(is_traced, traced.consts)):
+        if getattr(rest.output, "shape", None) not in ((), (1,)):
+            raise ValueError(f"`{name}` must return one number, got {rest.output}. Take a sum.")
+        if any(map(is_traced, rest.program.consts)):
             converted = eqx.filter_closure_convert(lambda x, y: function(x, y), x, y)
-            parameters, rest = eqx.partition(_Closure(converted, x.dtype), eqx.is_array)
-        self.parameters, self.rest = jax.tree.map(jnp.asarray, parameters), _Static(rest)
+            parameters, rest = split(_Closure(converted, x.dtype))
+        self.parameters, self.rest = parameters, rest
 
     def __call__(self, x: Array, y: Array) -> Scalar:
-        with jax.default_matmul_precision("highest"):
-            value = eqx.combine(self.parameters, self.rest.value)(x, y)
-        return jnp.asarray(value).reshape(()).astype(x.dtype)
+        return jnp.asarray(self.rest(self.parameters, x, y)).reshape(()).astype(x.dtype)

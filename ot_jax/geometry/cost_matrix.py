@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from ot_jax._arrays import as_array, replace
+from ot_jax._conversion import is_sparse
 from ot_jax._faults import Faults, fault
 from ot_jax.geometry.base import Columns, Geometry, Rows
 from ot_jax.geometry.pairwise import Pairwise
@@ -31,6 +32,11 @@ class CostMatrix(Pairwise):
     self_costs: tuple[Float[Array, "n n"], Float[Array, "m m"]] | None
 
     def __init__(self, C: ArrayLike, *, self_costs: tuple[ArrayLike, ArrayLike] | None = None):
+        if is_sparse(C):
+            raise TypeError(
+                f"`C` is a sparse {type(C).__name__}, whose missing entries could be free or forbidden. "
+                "Pass it dense, with 0 or inf there."
+            )
         self.C = as_array("C", C)
         if self.C.ndim != 2 or 0 in self.C.shape:
             raise ValueError(

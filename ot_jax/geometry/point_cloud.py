@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Scalar
 
 from ot_jax._arrays import as_array, check_dense, replace, working_dtype
+from ot_jax._conversion import check_resolution
 from ot_jax._faults import Faults, finite_fault
 from ot_jax._sharding import check_mesh
 from ot_jax.geometry import accelerators
@@ -63,6 +64,8 @@ class PointCloud(Pairwise):
         dtype = working_dtype(self.x, self._y)
         self._cost = make_cost(cost, self.x, self.y, dtype)
         self._centre = None
+        if self.x.shape[1] == self.y.shape[1]:
+            check_resolution([x] if y is None else [x, y], dtype)
         if backend not in BACKENDS:
             raise ValueError(f"`backend` must be one of {BACKENDS}, got {backend!r}.")
         if backend.startswith("pallas") and (reason := accelerators.unsupported(self._cost, self.x.shape[1])):

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ot_jax._arrays import as_array, as_weights, working_dtype
+from ot_jax._conversion import check_resolution
 from ot_jax._faults import Faults, finite_fault, weight_faults
 
 Parts = tuple[Array, ...]
@@ -38,6 +39,7 @@ class Clouds(eqx.Module):
                     f"`masses` has an entry of shape {w.shape} for {len(x)} points. Give one mass a point."
                 )
         self.weights = as_weights(weights, len(points))
+        check_resolution(list(points), working_dtype(self.points))
 
     @property
     def dtype(self) -> np.dtype:

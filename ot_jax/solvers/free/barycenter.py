@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Scalar
 
 from ot_jax._arrays import as_array, as_scalar, check_count, check_key, motion, replace
 from ot_jax._batching import over_batch
+from ot_jax._callables import fingerprint
 from ot_jax._faults import Faults, any_fault, fault, poisoned, positive_fault, scalar_faults
 from ot_jax.geometry.point_cloud import as_points
 from ot_jax.iteration.implicit import Implicit, implicit
@@ -34,6 +35,13 @@ FRESH_ROUNDS = 8  # of the oracle, for new samples
 
 class _Static(eqx.Module):
     oracle: Any = eqx.field(static=True)
+    behaviour: bytes | None = eqx.field(static=True)
+
+    def __init__(self, oracle: Oracle | None, key: PRNGKeyArray, points: jax.ShapeDtypeStruct):
+        self.oracle, self.behaviour = oracle or Langevin(), None
+        if callable(oracle):
+            program = jax.make_jaxpr(lambda key, x: oracle(key, lambda x: -(x**2).sum(-1), x))(key, points)
+            self.behaviour = fingerprint(program)
 
 
 class FreeBarycenterSolution(Solution):
@@ -184,9 +192,8 @@ def free_barycenter(
         for name, x in (("epsilon", epsilon), ("zeta", zeta), ("tol", tol))
     }
     scalars["tau"] = scalars["epsilon"] / 2 if tau is None else as_scalar("tau", tau, clouds.dtype)
-    solution, faults = _solve(
-        clouds, scalars, domain, check_key(key), earlier, _Static(oracle or Langevin()), loop, shape[0]
-    )
+    static = _Static(oracle, check_key(key), jax.ShapeDtypeStruct(shape, clouds.dtype))
+    solution, faults = _solve(clouds, scalars, domain, check_key(key), earlier, static, loop, shape[0])
     report("free_barycenter", solution, faults, scalars["tol"])
     return solution
 

@@ -9,8 +9,9 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
 
-from ot_jax._arrays import replace
+from ot_jax._arrays import replace, working_dtype
 from ot_jax._batching import batch_max
+from ot_jax._conversion import check_resolution
 from ot_jax._faults import Faults, any_fault, non_negative_fault, poisoned
 from ot_jax.geometry import PointCloud
 from ot_jax.geometry.costs import check_exponent
@@ -83,6 +84,7 @@ def transport_1d(
     """
     cloud = PointCloud(as_line("x", x), as_line("y", y), cost=check_exponent("p", p), backend="stream")
     inputs = Inputs(cloud, a, b, 0.0, tol, rho, penalty)
+    check_resolution([x, y], working_dtype(cloud))
     options = Options(method, Loop.checked("transport_1d", max_steps, history, progress))
     if not isinstance(init, TransportSolution | None):
         raise TypeError(f"`init` must be an earlier result of otx.transport_1d, got {type(init).__name__}.")
