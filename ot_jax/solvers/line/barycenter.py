@@ -28,6 +28,7 @@ from ot_jax.solvers.line.measures import (
     solve_balanced,
     solve_unbalanced,
 )
+from ot_jax.solvers.line.remainders import lost_in_conversion, remainders
 
 
 class LineBarycenterSolution(Solution):
@@ -99,14 +100,15 @@ def barycenter_1d(
         None if hard else as_scalar("rho", rho, clouds.dtype),
         as_scalar("tol", tol, clouds.dtype),
     )
-    solution, faults = _solve(clouds, scale, tolerance, check_exponent("p", p), options)
+    lost = [None] * len(points) if masses is None else list(map(lost_in_conversion, masses, clouds.masses))
+    solution, faults = _solve(clouds, lost, scale, tolerance, check_exponent("p", p), options)
     report("barycenter_1d", solution, faults, tolerance)
     return solution
 
 
 @functools.partial(jax.jit, static_argnames="p")
 def _solve(
-    clouds: Clouds, rho: Scalar | None, tol: Scalar, p: float, options: Options
+    clouds: Clouds, lost: list[Any], rho: Scalar | None, tol: Scalar, p: float, options: Options
 ) -> tuple[LineBarycenterSolution, Faults]:
     points, masses, weights, faults = clouds.checked(normalise=rho is None)
     faults |= non_negative_fault("tol", tol)
@@ -115,7 +117,9 @@ def _solve(
     invalid, orders = any_fault(faults), ascending(points)
     problem = Many(ordered(points, orders), ordered(masses, orders), p, weights, tol if rho is None else rho)
     if rho is None:
-        found = solve_balanced(problem, options.loop)
+        found = solve_balanced(
+            problem, ordered(remainders(masses, clouds.masses, lost), orders), options.loop
+        )
         cells, potentials, change = found.path.masses, problem.split(found.z), jnp.zeros_like(tol)
     else:
         found = solve_unbalanced(problem, jnp.zeros_like(jnp.concatenate(points)), tol, invalid, options)

@@ -1,6 +1,7 @@
 """The translation-invariant dual of a problem on the line, and moves that raise it."""
 
 import abc
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import ClassVar
@@ -15,7 +16,7 @@ from ot_jax._arrays import dot, log_weights, round_off
 from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.roots import find_root
 from ot_jax.solvers.clouds import Parts
-from ot_jax.solvers.line.staircase import Staircase
+from ot_jax.solvers.line.staircase import Staircase, take
 
 MOST_KEPT = 0.99  # of the last target, in a conjugate step
 
@@ -54,6 +55,31 @@ class Sorted(eqx.Module):
 
     def vertex(self, path: Staircase, costs: Array) -> Vector:
         return jnp.concatenate(path.potentials(costs))
+
+    def slopes(self, path: Staircase, z: Vector) -> Vector:
+        """The value's derivatives in the masses: z, but at an empty point its c-transform over live points.
+
+        The path also meets empty points, which hold z lower. The cheapest partners are those in the nearest
+        cell with mass, on one side or the other.
+        """
+        cells, sides = jnp.arange(len(path.masses), dtype=jnp.int32), self.split(z)
+        before = lax.cummax(jnp.where(path.masses > 0, cells, -1))
+        after = lax.cummin(jnp.where(path.masses > 0, cells, len(cells)), reverse=True)
+        nearest = jnp.where(before < 0, after, before), jnp.where(after == len(cells), before, after)
+
+        def transform(k: int, cell: Array) -> Array:
+            partners = path._replace(indices=tuple(take(index, cell) for index in path.indices))
+            x, potentials = partners.gather(self.points), partners.gather(sides)
+            return self.cost(*x[:k], self.points[k], *x[k + 1 :]) - sum(potentials[:k] + potentials[k + 1 :])
+
+        slopes = []
+        for k, exits in enumerate(path.exits):
+            own = jnp.append(exits, len(cells) - 1)
+            least = jax.vmap(functools.partial(transform, k))(jnp.stack([take(c, own) for c in nearest])).min(
+                0
+            )
+            slopes.append(jnp.where(self.masses[k] > 0, sides[k], least))
+        return jnp.concatenate(slopes)
 
     def longest_step(self, z: Vector, direction: Vector) -> Scalar | float:
         """A step within which the dual stays finite."""

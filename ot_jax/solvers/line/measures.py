@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Scalar
 
-from ot_jax._arrays import IN_BOUNDS, as_array, motion, on_cpu
+from ot_jax._arrays import IN_BOUNDS, as_array, on_cpu
 from ot_jax._batching import chunked_under_vmap
 from ot_jax.iteration.equation import Vector
+from ot_jax.iteration.implicit import stationary
 from ot_jax.iteration.loop import Loop, Run
 from ot_jax.solvers.clouds import Parts
 from ot_jax.solvers.line import serial
@@ -72,24 +73,28 @@ class Certified(NamedTuple):
     run: Run
 
 
-def solve_balanced(problem: Sorted, loop: Loop) -> Certified:
-    """The exact solution, with all its derivatives."""
-    path = staircase(problem.masses)
+def _balanced_objective(problem: Sorted, optimum: tuple[Staircase, Vector]) -> Scalar:
+    """On a fixed path the value is linear in the weights."""
+    path, slopes = optimum
+    return (path.masses * problem.costs(path)).sum() + problem.inner(problem.masses, slopes)
+
+
+def solve_balanced(problem: Sorted, remainders: Parts, loop: Loop) -> Certified:
+    """The exact solution, with all its derivatives.
+
+    Its value is both bounds. The dual objective would lose that value's digits beside the potentials' own.
+    """
+    path = staircase(problem.masses, remainders)
     costs = problem.costs(path)
-    z = problem.vertex(path, costs)
-    # On a fixed path the value is linear in the weights, with the potentials for slopes.
-    value = (path.masses * costs).sum() + problem.inner(list(map(motion, problem.masses)), z)
-    upper, held = lax.stop_gradient((value, (problem.masses, z)))
-    gap = jnp.maximum(upper - problem.inner(*held), 0)
-    error = jnp.where(gap <= 4 * problem.padding(*held), 0, gap / upper)
+    z, value = problem.vertex(path, costs), lax.stop_gradient((path.masses * costs).sum())
+    error = jnp.where(jnp.isfinite(value), 0, jnp.full_like(value, jnp.inf))
     run = Run(None, jnp.ones((), jnp.int32), None)
     if loop.history:
-        record = (
-            jnp.full((loop.max_steps, 3), jnp.nan, z.dtype).at[0].set(jnp.stack([error, upper - gap, upper]))
-        )
+        record = jnp.full((loop.max_steps, 3), jnp.nan, z.dtype).at[0].set(jnp.stack([error, value, value]))
         run = run._replace(history=record[:, 0], bounds=record[:, 1:])
     path = path._replace(masses=path.moved(problem.masses))
-    return Certified(path, z, value - gap, value, error, run)
+    value += stationary(problem, (path, problem.slopes(path, z)), objective=_balanced_objective)
+    return Certified(path, z, value, value, error, run)
 
 
 def _iterate(options: Options, problem: Sorted, start: Vector, tol: Scalar, invalid: Array) -> Certified:

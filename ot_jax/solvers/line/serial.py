@@ -13,7 +13,7 @@ from jaxtyping import Array, Scalar
 from ot_jax._arrays import IN_BOUNDS, entry, with_entry
 
 
-def _two_sum(x: Scalar, y: Scalar) -> tuple[Scalar, Scalar]:
+def two_sum(x: Scalar, y: Scalar) -> tuple[Scalar, Scalar]:
     """x + y, and exactly what its rounding lost."""
     total = x + y
     part = total - x
@@ -47,27 +47,30 @@ def argsort(x: Array) -> Array:
 
 
 @sequential_vmap
-def walk(a: Array, b: Array) -> tuple[Array, Array, Array, Array]:
+def walk(a: Array, b: Array, remainders: tuple[Array, Array] | None) -> tuple[Array, Array, Array, Array]:
     """Algorithm 1. For each cell its row and its mass, and for each row and each column its last cell."""
     n, m = len(a), len(b)
 
     def advance(cell: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         # `ahead` is a's cumulative sum less b's. Its round-off comes back a cell late, off the critical path.
-        i, ahead, lost, pending, rows, masses, row_exits, column_exits = state
+        i, ahead, lost, pending, mass, rows, masses, row_exits, column_exits = state
         j, lead = cell - i, ahead + lost
-        mass = jnp.minimum(
-            entry(a, i) - jnp.maximum(lead + pending, 0), entry(b, j) + jnp.minimum(lead + pending, 0)
-        )
         down = (j == m - 1) | ((lead <= 0) & (i < n - 1))
         share = down.astype(a.dtype)  # a product, since a branch would be mispredicted
-        ahead, error = _two_sum(ahead, share * entry(a, i + 1) + (share - 1) * entry(b, j + 1))
-        tables = with_entry(rows, cell, i), with_entry(masses, cell, jnp.maximum(mass, 0))
+
+        def entering(a: Array, b: Array) -> Scalar:
+            return share * entry(a, i + 1) + (share - 1) * entry(b, j + 1)
+
+        weight = entering(a, b)
+        ahead, error = two_sum(ahead, weight)
         return (
             i + down,
             ahead,
-            lost + pending,
+            lost + (pending if remainders is None else pending + entering(*remainders)),
             error,
-            *tables,
+            jnp.clip((1 - 2 * share) * (lead + pending), 0, jnp.abs(weight)),
+            with_entry(rows, cell, i),
+            with_entry(masses, cell, mass),
             with_entry(row_exits, i, cell),
             with_entry(column_exits, j, cell),
         )
@@ -75,8 +78,10 @@ def walk(a: Array, b: Array) -> tuple[Array, Array, Array, Array]:
     tables = (
         jnp.zeros(*each) for each in ((n + m - 1, "int32"), (n + m - 1, a.dtype), (n, "int32"), (m, "int32"))
     )
-    start = jnp.int32(0), *_two_sum(a[0], -b[0]), jnp.zeros_like(a[0]), *tables
-    return lax.fori_loop(jnp.int32(0), jnp.int32(n + m - 1), advance, start)[4:]
+    ahead, lost = two_sum(a[0], -b[0])
+    lost += 0 if remainders is None else remainders[0][0] - remainders[1][0]
+    start = jnp.int32(0), ahead, lost, jnp.zeros_like(lost), jnp.minimum(a[0], b[0]), *tables
+    return lax.fori_loop(jnp.int32(0), jnp.int32(n + m - 1), advance, start)[5:]
 
 
 @sequential_vmap
@@ -87,7 +92,7 @@ def integrate(jumps: Array, origin: Array) -> Array:
     def add(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         right, going = origin + k < size, (origin + k != size).astype(jumps.dtype)
         index = jnp.where(right, origin + k, size - 1 - k)
-        total, error = _two_sum(going * state[0], jnp.where(right, 1, -1) * entry(jumps, index))
+        total, error = two_sum(going * state[0], jnp.where(right, 1, -1) * entry(jumps, index))
         lost = going * state[1] + error
         return total, lost, with_entry(state[2], index + right, total + lost)
 

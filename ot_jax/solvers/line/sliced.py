@@ -18,6 +18,7 @@ from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import Solution, report
 from ot_jax.solvers.line.frank_wolfe import FrankWolfe
 from ot_jax.solvers.line.measures import Options
+from ot_jax.solvers.line.remainders import lost_in_conversion
 from ot_jax.solvers.line.transport import solve
 from ot_jax.solvers.problem import Inputs
 
@@ -81,15 +82,18 @@ def sliced_transport(
         )
     if lines.shape[1:] != (d,) or not len(lines):
         raise ValueError(f"`directions` must have shape (count, {d}), got {lines.shape}.")
+    lost = lost_in_conversion(a, inputs.a), lost_in_conversion(b, inputs.b)
     solution, faults = _sliced(
-        inputs, lines, float(p), Options(method, Loop(check_count("max_steps", max_steps)))
+        inputs, lost, lines, float(p), Options(method, Loop(check_count("max_steps", max_steps)))
     )
     report("sliced_transport", solution, faults, inputs.tol)
     return solution
 
 
 @functools.partial(jax.jit, static_argnames="p")
-def _sliced(inputs: Inputs, lines: Array, p: float, options: Options) -> tuple[SlicedSolution, Faults]:
+def _sliced(
+    inputs: Inputs, lost: tuple[Any, Any], lines: Array, p: float, options: Options
+) -> tuple[SlicedSolution, Faults]:
     given, faults = inputs.problem()
     cloud: Any = given.geometry
     lines = lines.astype(cloud.x.dtype)
@@ -99,7 +103,7 @@ def _sliced(inputs: Inputs, lines: Array, p: float, options: Options) -> tuple[S
     def one(line: Array) -> tuple[Any, Faults]:
         x, y = (dot(points - origin, line)[:, None] for points in (cloud.x, cloud.y))
         solution, faults = solve(
-            replace(inputs, geometry=replace(inputs.geometry, x=x, _y=y)), None, p, options
+            replace(inputs, geometry=replace(inputs.geometry, x=x, _y=y)), lost, None, p, options
         )
         return (solution.value, solution.status, solution.steps, solution.error), faults
 

@@ -84,10 +84,10 @@ def take(x: Array, index: Array) -> Array:
     return x.at[index].get(**IN_BOUNDS) if len(x) else jnp.zeros(index.shape, x.dtype)
 
 
-def _levels(weights: Array) -> Array:
+def _levels(weights: Array, remainders: Array | float = 0.0) -> Array:
     """The cumulative sums. A second row holds their round-off, so that small weights survive it."""
     rough = jnp.cumsum(weights)
-    lost = jnp.cumsum(weights - jnp.diff(rough, prepend=0))
+    lost = jnp.cumsum(weights - jnp.diff(rough, prepend=0) + remainders)
     high = lax.optimization_barrier(rough + lost)
     return jnp.stack([high, lost - (high - rough)])
 
@@ -121,16 +121,16 @@ def _merge(levels: list[Array]) -> list[Array]:
     ]
 
 
-def staircase(weights: Sequence[Array]) -> Staircase:
-    """The plan between measures of one mass. It has no derivative."""
+def staircase(weights: Sequence[Array], remainders: Sequence[Array] | None = None) -> Staircase:
+    """The plan between measures of one mass, whose weights may have `remainders`. It has no derivative."""
     weights = lax.stop_gradient(weights)
     cells = 1 + sum(len(w) - 1 for w in weights)
     if len(weights) == 2 and on_cpu():
-        rows, masses, *last = serial.walk(*weights)
+        rows, masses, *last = serial.walk(*weights, remainders)
         return Staircase(
             (rows, jnp.arange(cells, dtype=jnp.int32) - rows), tuple(k[:-1] for k in last), masses
         )
-    levels = list(map(_levels, weights))
+    levels = list(map(_levels, weights, remainders or [0.0] * len(weights)))
     exits = _merge([each[:, :-1] for each in levels])
     indices = [jnp.cumsum(jnp.zeros(cells, jnp.int32).at[e + 1].set(1, unique_indices=True)) for e in exits]
     path = Staircase(tuple(indices), tuple(exits), levels[0])

@@ -35,6 +35,7 @@ from ot_jax.solvers.line.measures import (
     solve_unbalanced,
 )
 from ot_jax.solvers.line.pair import Two
+from ot_jax.solvers.line.remainders import lost_in_conversion, remainders
 from ot_jax.solvers.line.staircase import Staircase, c_transform
 from ot_jax.solvers.penalty import Pair
 from ot_jax.solvers.problem import Inputs
@@ -88,7 +89,9 @@ def transport_1d(
     options = Options(method, Loop.checked("transport_1d", max_steps, history, progress))
     if not isinstance(init, TransportSolution | None):
         raise TypeError(f"`init` must be an earlier result of otx.transport_1d, got {type(init).__name__}.")
-    solution, faults = solve(inputs, init and warm_start(init, cloud.weight_shapes[1]), float(p), options)
+    start = init and warm_start(init, cloud.weight_shapes[1])
+    lost = lost_in_conversion(a, inputs.a), lost_in_conversion(b, inputs.b)
+    solution, faults = solve(inputs, lost, start, float(p), options)
     report("transport_1d", solution, faults, inputs.tol)
     return solution
 
@@ -111,11 +114,11 @@ def _start(problem: Two, g: Array | None, tol: Scalar, method: FrankWolfe) -> Ve
     return jnp.where(problem.dual(z) > problem.dual(cold), z, cold)
 
 
-def _balanced(problem: Two, orders: Parts, loop: Loop) -> Certified:
+def _balanced(problem: Two, extra: Parts, orders: Parts, loop: Loop) -> Certified:
     in_order = replace(
         problem, points=ordered(problem.points, orders), masses=ordered(problem.masses, orders)
     )
-    found = solve_balanced(in_order, loop)
+    found = solve_balanced(in_order, ordered(extra, orders), loop)
     path = found.path._replace(indices=tuple(found.path.gather(orders)))
     return found._replace(path=path, z=jnp.concatenate(restored(problem.split(found.z), orders)))
 
@@ -138,15 +141,20 @@ def _unbalanced(
     path = found.path._replace(indices=tuple(found.path.gather(packs)), masses=cells)
     potentials = restored(sides, packs)
 
-    def completed() -> Parts:
+    def completed() -> tuple[Parts, Parts]:
+        """Potentials that are feasible for all pairs, and the slopes, which only live points bound."""
         (f, g), (x, y), (a, b) = (
             ordered(each, orders) for each in (potentials, problem.points, problem.masses)
         )
         g = jnp.where(b > 0, g, c_transform(y, x, jnp.where(a > 0, f, -jnp.inf), problem.p))
-        return restored((jnp.where(a > 0, f, c_transform(x, y, g, problem.p)), g), orders)
+        feasible, slopes = (
+            restored((jnp.where(a > 0, f, c_transform(x, y, h, problem.p)), g), orders)
+            for h in (g, jnp.where(b > 0, g, -jnp.inf))
+        )
+        return feasible, slopes
 
-    potentials = lax.cond(gaps, completed, lambda: potentials)
-    change = stationary(problem, (path, potentials), objective=_objective)
+    potentials, slopes = lax.cond(gaps, completed, lambda: (potentials, potentials))
+    change = stationary(problem, (path, slopes), objective=_objective)
     return found._replace(
         path=path, z=jnp.concatenate(potentials), lower=found.lower + change, upper=found.upper + change
     )
@@ -160,7 +168,7 @@ def _live_first(w: Array, order: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnames="p")
 def solve(
-    inputs: Inputs, start: Array | None, p: float, options: Options
+    inputs: Inputs, lost: tuple[Any, Any], start: Array | None, p: float, options: Options
 ) -> tuple[TransportSolution, Faults]:
     given, faults = inputs.problem()
     faults |= non_negative_fault("tol", inputs.tol)
@@ -169,7 +177,9 @@ def solve(
     orders = ascending(points)
     problem = Two(points, (given.a, given.b), p, inputs.penalty)  # type: ignore[arg-type]
     if inputs.penalty is None:
-        found = _balanced(problem, orders, options.loop)
+        found = _balanced(
+            problem, remainders(problem.masses, (inputs.a, inputs.b), lost), orders, options.loop
+        )
         f, g = given.gauged(*problem.split(found.z))
     else:
         start = None if start is None else start.astype(given.b.dtype)
