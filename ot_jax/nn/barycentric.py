@@ -131,8 +131,8 @@ class BarycentricEmbedding(eqx.Module):
         rank = len(geometry.weight_shapes[0]) + (dictionary.channel_axis is not None)
         if measure.ndim > rank or (start is not None and start.shape != dictionary.logits.shape[:1]):
             raise ValueError(
-                f"The layer takes one `measure`, and an `init` of {len(dictionary.logits)} weights; got shapes "
-                f"{measure.shape} and {getattr(start, 'shape', None)}. Use jax.vmap for a batch."
+                f"The layer takes one `measure`, and an `init` of {len(dictionary.logits)} weights; got "
+                f"shapes {measure.shape} and {getattr(start, 'shape', None)}. Use jax.vmap for a batch."
             )
         solution = barycentric_coordinates(
             geometry,

@@ -169,7 +169,7 @@ class Objective(eqx.Module):
 
 
 def unit_shift(slope: Support, mu: Support) -> tuple[Support, Scalar]:
-    """A loss's gradient in mu, with mean 0 and mean magnitude at most 1 under mu, and the factor taken out."""
+    """A loss's gradient in mu, centred and of mean magnitude at most 1 under mu, and the factor taken out."""
     slope = slope - (mu * slope).sum()
     sizes = lax.stop_gradient((mu * jnp.abs(slope)).sum()), lax.stop_gradient(jnp.abs(slope).max())
     size = jnp.maximum(sizes[0], sizes[1] / LARGEST_SHIFT) + tiny(mu) ** 0.75
