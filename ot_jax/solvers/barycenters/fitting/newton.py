@@ -13,7 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Scalar
 
-from ot_jax._arrays import dot, round_off, select, tiny
+from ot_jax._arrays import dot, rough_sums, round_off, select, tiny
 from ot_jax.iteration.loop import Signal, Solver
 from ot_jax.iteration.simplex import Matrix, Model, Weights, least_weight, penalty
 from ot_jax.solvers.barycenters.equation import Workspace
@@ -42,6 +42,8 @@ class NewtonState(NamedTuple):
     changes: Float[Array, "memory K"]  # and what each did to the gradient
     stiffness: Scalar  # the share of Gauss-Newton's curvature that the steps have found, at most 1
     confirmed: Array  # the latest step that measured the curvature found about the model's
+    credible: Array  # a short step means a near minimum
+    steepest: Array  # the vertex towards which to probe if it does not
     radius: Scalar  # the bound on the next step, in L1
     accuracy: Scalar  # the tolerance to which `point` was solved
     error: Scalar
@@ -63,7 +65,8 @@ class Newton(Solver[NewtonState]):
             weights = jnp.maximum(weights, least_weight(weights))
         point = self.objective.blank(weights)
         pairs, inf, zero = jnp.zeros((MEMORY, len(weights)), weights.dtype), point.error, jnp.int32(0)
-        model = weights, point.hessian, pairs, pairs, jnp.ones_like(inf), jnp.array(False)
+        no = jnp.array(False)
+        model = weights, point.hessian, pairs, pairs, jnp.ones_like(inf), no, no, weights > 0
         return NewtonState(point, *model, inf, inf, inf, inf, zero, inf, zero, skip)
 
     def signal(self, state: NewtonState) -> Signal:
@@ -74,9 +77,11 @@ class Newton(Solver[NewtonState]):
         loosest = UNPENALISED_AIM if self.objective.entropy is None else LOOSEST_AIM
         aim = jnp.minimum(self.tol, loosest / self.objective.loss.sharpness)
         finest = finest_accuracy(aim)
-        probing = (state.error <= aim) & (state.accuracy <= 3 * finest) & ~self._credible(state)
-        weights = self._trial(state, probing)
-        length = jnp.abs(weights - old.weights).sum()
+        probing = (state.error <= aim) & (state.accuracy <= 3 * finest) & ~state.credible
+        goal = jnp.where(probing, state.steepest, state.goal)
+        distance = jnp.abs(goal - old.weights).sum()
+        length = jnp.minimum(distance, jnp.where(probing, PROBE, state.radius))
+        weights = jnp.where(length < distance, old.weights + length / distance * (goal - old.weights), goal)
         accuracy = jnp.clip(FORCING * jnp.where(first, jnp.where(self.warm, 0.1, 1), length), finest, FORCING)
         accuracy = jnp.where(probing, finest, accuracy)
         curved = state.travelled + length > REFRESH
@@ -88,7 +93,7 @@ class Newton(Solver[NewtonState]):
         accepted = first | (~broken & (~informative | self._lower(new, old)))
         point = select(accepted, new, old)
         base = _bent(_definite(point.hessian, point.weights), point.bending, point.weights > 0)
-        state = select(informative & ~broken, _learn(state, new, base), state)
+        state = _learn(state, new, base, informative & ~broken)
         hessian = _corrected(state.stiffness * base, state.moves, state.changes)
         model = Model(point.weights, point.gradient, hessian, self.objective.entropy)
         start = jnp.where(first, model.best_vertex(), state.goal) if model.entropy is None else state.goal
@@ -99,7 +104,10 @@ class Newton(Solver[NewtonState]):
         progress = (
             (error < 0.9 * state.best) | ((length > aim / SAFETY) & ~probing) | (error > 10 * state.best)
         )
+        steepest, gain = self._steepest(point)
         state = state._replace(
+            credible=state.confirmed | (gain <= STEEP * point.excess),
+            steepest=steepest,
             point=point,
             goal=goal,
             hessian=hessian,
@@ -110,7 +118,7 @@ class Newton(Solver[NewtonState]):
             idle=jnp.where(progress & (length > 0), 0, state.idle + 1),
             travelled=jnp.where(accepted, jnp.where(curved, 0, state.travelled + length), state.travelled),
         )
-        solved = (error <= aim) & (accuracy <= 3 * finest) & self._credible(state)
+        solved = (error <= aim) & (accuracy <= 3 * finest) & state.credible
         # The derivative jumps as a weight leaves zero, so it matters on which side the minimum lies.
         clear = (model.margin(goal) > error / SAFETY) | (state.lingered >= LINGERING)
         stuck = (state.idle >= PATIENCE) | point.exhausted
@@ -119,27 +127,16 @@ class Newton(Solver[NewtonState]):
 
     def vouched(self, state: NewtonState) -> Scalar:
         """The error, or the greatest distance on the simplex if the model may be too stiff."""
-        return jnp.where(self._credible(state), state.error, jnp.maximum(state.error, 2))
+        return jnp.where(state.credible, state.error, jnp.maximum(state.error, 2))
 
-    def _trial(self, state: NewtonState, probing: Array) -> Weights:
-        """Towards the model's minimum, or for a probe towards the steepest vertex."""
-        weights, slope = state.point.weights, self._slope(state.point)
-        goal = jnp.where(probing, jnp.arange(len(weights)) == slope.argmin(), state.goal)
-        distance, most = jnp.abs(goal - weights).sum(), jnp.where(probing, PROBE, state.radius)
-        return jnp.where(most < distance, weights + most / distance * (goal - weights), goal)
-
-    def _slope(self, point: Point) -> Weights:
-        return Model(point.weights, point.gradient, point.hessian, self.objective.entropy).slope(
-            point.weights
-        )
-
-    def _credible(self, state: NewtonState) -> Array:
-        """Whether a short step means a near minimum. At a small epsilon the model can be far too stiff."""
-        point, entropy = state.point, self.objective.entropy
-        gain = -self._slope(point).min()
-        if entropy is not None:
-            gain = entropy * logsumexp(-self._slope(point) / entropy, b=point.weights)
-        return state.confirmed | (gain <= STEEP * point.excess)
+    def _steepest(self, point: Point) -> tuple[Array, Scalar]:
+        """The steepest vertex, and how much a linear model of the loss could lower the objective."""
+        entropy, slope, index = self.objective.entropy, point.gradient, jnp.arange(len(point.weights))
+        if entropy is None:
+            return index == slope.argmin(), -slope.min()
+        slope += entropy * jnp.log(point.weights)
+        slope -= (point.weights * slope).sum()
+        return index == slope.argmin(), entropy * logsumexp(-slope / entropy + jnp.log(point.weights))
 
     def _lower(self, new: Point, old: Point) -> Array:
         """Whether the objective fell. Where the losses are too close to tell, their gradients do."""
@@ -150,24 +147,26 @@ class Newton(Solver[NewtonState]):
         return change + penalty(new.weights, entropy) - penalty(old.weights, entropy) <= 0
 
 
-def _learn(state: NewtonState, new: Point, base: Matrix) -> NewtonState:
+def _learn(state: NewtonState, new: Point, base: Matrix, informative: Array) -> NewtonState:
     """Record what the step to `new` did to the gradient. `base` is the model before its corrections."""
     s, y = new.weights - state.point.weights, new.gradient - state.point.gradient
-    expected = dot(state.hessian, s)
-    found = (s * y).sum()
-    share = found / (s * dot(base, s)).sum()
-    stiffness = jnp.where(
-        share < state.stiffness / 16, state.stiffness / 4, jnp.clip(share, state.stiffness, 1)
+    expected = (state.hessian * s).sum(1)
+    found, modelled, plain, seen, usual = rough_sums(
+        s * y,
+        s * expected,
+        s * (base * s).sum(1),
+        jnp.abs(y),
+        jnp.abs(expected) + jnp.abs(state.point.gradient),
     )
     # An overshoot into a far steeper region would leave the model rigid.
-    wild = jnp.abs(y).max() > WILDEST * (jnp.abs(expected).max() + jnp.abs(state.point.gradient).max())
-    learned = state._replace(
-        moves=jnp.concatenate([state.moves[1:], s[None]]),
-        changes=jnp.concatenate([state.changes[1:], y[None]]),
-        stiffness=stiffness,
-        confirmed=(found > (s * expected).sum() / 4) & (share > state.stiffness / 16),
+    kept, soft = informative & (seen <= WILDEST * usual), found < state.stiffness * plain / 16
+    stiffness = jnp.where(soft, state.stiffness / 4, jnp.clip(found / plain, state.stiffness, 1))
+    return state._replace(
+        moves=jnp.where(kept, jnp.concatenate([state.moves[1:], s[None]]), state.moves),
+        changes=jnp.where(kept, jnp.concatenate([state.changes[1:], y[None]]), state.changes),
+        stiffness=jnp.where(kept, stiffness, state.stiffness),
+        confirmed=jnp.where(informative, kept & ~soft & (found > modelled / 4), state.confirmed),
     )
-    return select(wild, state._replace(confirmed=jnp.array(False)), learned)
 
 
 def finest_accuracy(tol: Scalar) -> Scalar:
