@@ -132,14 +132,14 @@ def penalised(atoms, target, entropy, **options):
     return evaluate
 
 
-def sharpened(evaluate, w):
+def sharpened(evaluate, w, h):
     """Newton's steps inside the simplex. SLSQP compares values, and so gets only half of the digits."""
     moves = np.diff(np.eye(len(w))[np.argsort(w)], axis=0) * np.sort(w)[:-1, None]
 
     def slopes(w):
         return moves @ evaluate(w)[1]
 
-    hessian = np.array([(slopes(w + 1e-2 * move) - slopes(w - 1e-2 * move)) / 2e-2 for move in moves])
+    hessian = np.array([(slopes(w + h * move) - slopes(w - h * move)) / (2 * h) for move in moves])
     for _ in range(3):
         w = w - np.linalg.solve(hessian.T, slopes(w)) @ moves
     assert w.min() > 0
@@ -154,6 +154,7 @@ def polish(atoms, target, start, *, entropy=0, sharp=True, **options):
     options = {"tol": 1e-10 if sharp else 1e-7} | options
     whole, w = objective(atoms, target, **options), np.float64(start) / np.float64(start).sum()
     free = (w > 0) | (entropy > 0)
+    h = 1e-5 if options.get("loss") is absolute else 1e-2  # the differences must stay within a rounded kink
     for _ in range(len(w)):
         part = penalised(atoms[free], target, entropy, **options)
         unit = abs(part(w[free])[0]) + 1e-6
@@ -170,7 +171,7 @@ def polish(atoms, target, start, *, entropy=0, sharp=True, **options):
         useful = ~free & (whole(w)[1] < -1e-7 * unit)
         if not useful.any():
             if sharp and (w > 0).sum() > 1:
-                w[w > 0] = sharpened(penalised(atoms[w > 0], target, entropy, **options), w[w > 0])
+                w[w > 0] = sharpened(penalised(atoms[w > 0], target, entropy, **options), w[w > 0], h)
             return w
         free |= useful
     raise AssertionError("the reference did not converge")

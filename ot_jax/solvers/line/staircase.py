@@ -130,7 +130,7 @@ def staircase(weights: Sequence[Array], remainders: Sequence[Array] | None = Non
         return Staircase(
             (rows, jnp.arange(cells, dtype=jnp.int32) - rows), tuple(k[:-1] for k in last), masses
         )
-    levels = list(map(_levels, weights, remainders or [0.0] * len(weights)))
+    levels = list(map(_levels, weights) if remainders is None else map(_levels, weights, remainders))
     exits = _merge([each[:, :-1] for each in levels])
     indices = [jnp.cumsum(jnp.zeros(cells, jnp.int32).at[e + 1].set(1, unique_indices=True)) for e in exits]
     path = Staircase(tuple(indices), tuple(exits), levels[0])

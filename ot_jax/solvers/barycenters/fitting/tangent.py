@@ -158,12 +158,14 @@ class Linearised(eqx.Module):
         if not own.size:
             return own, outer((mixed, own))[0]
 
-        def repeat(carry: tuple[Own, Own], factors: Array) -> tuple[tuple[Own, Own], None]:
-            own, velocity = carry
+        def repeat(carry: tuple[Array, ...], factors: Array) -> tuple[tuple[Array, ...], None]:
+            own, velocity, mixed, source = carry
             velocity = factors[0] * (outer((mixed, own))[1] + source - own) + factors[1] * velocity
-            return (own + velocity, velocity), None
+            # JAX 0.7 transposes a scan in its carry only. The products keep the constant tangents there.
+            return (own + velocity, velocity, 1 * mixed, 1 * source), None
 
-        own = lax.scan(repeat, (own, jnp.zeros_like(own)), self.equation.relaxation())[0][0]
+        start = own, jnp.zeros_like(own), mixed, jnp.asarray(source, own.dtype)
+        own = lax.scan(repeat, start, self.equation.relaxation())[0][0]
         return own, outer((mixed, own))[0]
 
     def _of_own(self, fast: Linear, fn: Callable[..., Any], v: Any) -> Any:
