@@ -16,6 +16,7 @@ import ot
 import torch
 from common import clouds, compiled, header, row, squared_distances, timed
 from geomloss import SamplesLoss
+from ott.geometry.epsilon_scheduler import Epsilon
 from ott.geometry.pointcloud import PointCloud
 from ott.solvers import linear
 from ott.solvers.linear.acceleration import AndersonAcceleration, Momentum
@@ -30,6 +31,7 @@ OTT = {
     # OTT measures one marginal. With momentum the other is off by as much.
     "OTT momentum": {"threshold": 0.45 * TOL, "momentum": Momentum(start=20)},
     "OTT Anderson": {"threshold": 0.98 * TOL, "anderson": AndersonAcceleration(memory=5, refresh_every=1)},
+    "OTT scaling": {"threshold": 0.45 * TOL, "momentum": Momentum(start=30), "scaling": True},
 }
 
 
@@ -45,8 +47,15 @@ def ours(x, y, epsilon):
     return solution.f, solution.g, solution.value, solution.converged
 
 
+def scheduled(epsilon, options):
+    """OTT's epsilon and its solver's options. With scaling it falls tenfold, and has arrived at step 10."""
+    rest = {name: value for name, value in options.items() if name != "scaling"}
+    return Epsilon(epsilon, init=10.0, decay=0.77) if "scaling" in options else epsilon, rest
+
+
 def ott(options, steps, x, y, epsilon):
-    out = linear.solve(PointCloud(x, y, epsilon=epsilon), max_iterations=steps, **options)
+    schedule, options = scheduled(epsilon, options)
+    out = linear.solve(PointCloud(x, y, epsilon=schedule), max_iterations=steps, **options)
     return (
         out.f + epsilon * jnp.log(len(x)),
         out.g + epsilon * jnp.log(len(y)),
@@ -61,6 +70,18 @@ def pot(dtype, steps, x, y, epsilon):
     # POT stops on the L2 norm, and this threshold implies ours.
     _, log = ot.sinkhorn(a, a, C, epsilon, stopThr=TOL / n**0.5, numItermax=steps, log=True)
     return [epsilon * np.log(n * np.float64(log[name])) for name in "uv"]
+
+
+def pot_scaling(steps, x, y, epsilon):
+    """Three levels in float64, each from the last. POT's own schedule builds at least 35 kernels."""
+    n = len(x)
+    a, C, logs = np.full(n, 1 / n), ot.dist(np.float64(x), np.float64(y)), np.zeros((2, n))
+    for factor in (16, 4, 1):
+        options = {"stopThr": TOL * factor / n**0.5, "numItermax": steps, "warmstart": 4 * logs, "log": True}
+        log = ot.sinkhorn(a, a, C, factor * epsilon, **options)[1]
+        logs = np.log(n * np.stack([log["u"], log["v"]]))
+        logs += np.array([[-1], [1]]) * (logs[0].mean() - logs[1].mean()) / 2
+    return epsilon * logs
 
 
 def geomloss(scaling, x, y, epsilon):
@@ -99,7 +120,7 @@ def solves(name, n, limit):
         label: compiled(functools.partial(ott, options, steps), *on_device, easy)
         for label, options in OTT.items()
     }
-    row(name, n, "compile", compiling, *(peer.seconds for peer in peers.values()), "", "", "", "")
+    row(name, n, "compile", compiling, *(peer.seconds for peer in peers.values()), *[""] * 5)
     for scale in SCALES:
         epsilon = float(scale * C.mean())
 
@@ -110,6 +131,7 @@ def solves(name, n, limit):
         for dtype in (np.float32, np.float64):
             allowed = steps_within(limit, lambda k, t=dtype, e=epsilon: functools.partial(pot, t, k, x, y, e))
             timings.append(timed(pot, dtype, allowed, x, y, epsilon))
+        timings.append(timed(pot_scaling, allowed, x, y, epsilon))
         timings.append(best_geomloss(error, limit, x, y, epsilon))
         errors = [error(timing) for timing in timings]
         valid = [t.seconds for t, e in zip(timings[1:], errors[1:], strict=True) if e <= TOL]
@@ -119,7 +141,7 @@ def solves(name, n, limit):
         yield ratio
 
 
-def divergences(name, n):
+def divergences(name, n, limit):
     x, y = map(jnp.asarray, clouds(name, n))
     mean = float(squared_distances(x, y).mean())
 
@@ -127,25 +149,27 @@ def divergences(name, n):
         solution = otx.sinkhorn_divergence(otx.PointCloud(x, y), epsilon=epsilon, tol=TOL)
         return solution.value, solution.converged
 
-    def their_loss(x, y, epsilon):
-        value, out = sinkdiv(x, y, epsilon=epsilon, solve_kwargs={"threshold": TOL, "max_iterations": 3000})
+    def their_loss(options, x, y, epsilon):
+        schedule, options = scheduled(epsilon, options)
+        value, out = sinkdiv(x, y, epsilon=schedule, solve_kwargs=options | {"max_iterations": steps})
         return value, jnp.all(jnp.array(out.converged))
 
-    both = [compiled(jax.value_and_grad(loss, has_aux=True), x, y, mean) for loss in (our_loss, their_loss)]
-    row(name, "compile", both[0].seconds, both[1].seconds, both[1].seconds / both[0].seconds, "", "")
+    plain = functools.partial(ott, {"threshold": 0})
+    steps = steps_within(limit, lambda k: functools.partial(jax.jit(functools.partial(plain, k)), x, y, mean))
+    losses = [our_loss, *(functools.partial(their_loss, options) for options in OTT.values())]
+    programs = [compiled(jax.value_and_grad(loss, has_aux=True), x, y, mean) for loss in losses]
+    row(name, "compile", *(program.seconds for program in programs), "", "")
     for scale in SCALES:
-        a, b = (timed(fn.result, x, y, scale * mean) for fn in both)
-        ((u, u_ok), du), ((v, v_ok), dv) = a.result, b.result
-        differences = float(abs(u - v) / u), float(jnp.linalg.norm(du - dv) / jnp.linalg.norm(du))
-        row(
-            name,
-            scale,
-            a.seconds,
-            b.seconds,
-            b.seconds / a.seconds if u_ok and v_ok else "not converged",
-            *differences,
-        )
-        yield b.seconds / a.seconds
+        timings = [timed(program.result, x, y, scale * mean) for program in programs]
+        valid = [timing for timing in timings[1:] if timing.result[0][1]]
+        cells = [timing.seconds if timing.result[0][1] else "not converged" for timing in timings]
+        if not valid:
+            row(name, scale, *cells, "no peer", "")
+            continue
+        best, gradient = min(valid, key=lambda timing: timing.seconds), timings[0].result[1]
+        gap = float(jnp.linalg.norm(best.result[1] - gradient) / jnp.linalg.norm(gradient))
+        row(name, scale, *cells, best.seconds / timings[0].seconds, gap)
+        yield best.seconds / timings[0].seconds
 
 
 def streamed_step(name, n):
@@ -217,6 +241,7 @@ def main():
             *OTT,
             "POT 32",
             "POT 64",
+            "POT scaling",
             "GeomLoss",
             "best peer / ours",
         )
@@ -229,12 +254,11 @@ def main():
             "data",
             "epsilon",
             "ours",
-            "OTT",
-            "OTT / ours",
-            "value gap",
+            *OTT,
+            "best / ours",
             "gradient gap",
         )
-        speedups = [r for name in data for r in divergences(name, 2048)]
+        speedups = [r for name in data for r in divergences(name, 2048, options.limit)]
         print(f"geometric mean {statistics.geometric_mean(speedups):.1f}")
     if "stream" in options.parts:
         header("Streamed step, n = 2048 (s)", "data", "ours", "two logsumexp passes", "ratio")

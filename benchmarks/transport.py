@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from common import compiled, header, row, timed
+from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import ot_jax as otx
@@ -43,20 +44,36 @@ def cost_matrix(side, p):
     return cdist(points, points, "cityblock" if p == 1 else "sqeuclidean")
 
 
-def simplex(options):
+def edges(side):
+    """The l1 cost between neighbours, and 0 for staying. A mass of 1 more lets each pixel relay."""
+    index = np.arange(side**2).reshape(side, side)
+    links = np.concatenate(
+        [[index[1:].ravel(), index[:-1].ravel()], [index[:, 1:].ravel(), index[:, :-1].ravel()]], 1
+    )
+    pairs = np.concatenate([links, links[::-1], [index.ravel()] * 2], 1)
+    return sparse.coo_matrix(((pairs[0] != pairs[1]) / (side - 1), pairs))
+
+
+def exact(p, side):
+    """POT's fastest exact solver for this cost."""
     import ot
 
+    C, relay = (edges(side), 1) if p == 1 else (cost_matrix(side, p), 0)
+    return lambda a, b: ot.emd2(a.ravel() + relay, b.ravel() + relay, C, numItermax=10**9)
+
+
+def simplex(options):
     for side, tols in ((32, (1e-4, 1e-3)), (64, (1e-3, 1e-2))):
         header(f"{side} x {side}", "class", "cost", "gap", "steps", "ours (s)", "POT (s)", "POT / ours")
         for p, tol in zip(COSTS, tols, strict=True):
-            C, cases, ratios = cost_matrix(side, p), pairs(options, side), []
+            if COSTS[p] not in options.costs:
+                continue
+            theirs, cases, ratios = exact(p, side), pairs(options, side), []
             compiling, ours = compiled(functools.partial(solve, p, None), *cases["Shapes"], tol)
             for name, (a, b) in cases.items():
                 seconds, (lower, upper, steps, gap, _) = timed(ours, a, b, tol, budget=0.5)
-                peer, optimum = timed(
-                    functools.partial(ot.emd2, numItermax=10**9), a.ravel(), b.ravel(), C, budget=0.1
-                )
-                assert lower <= optimum * (1 + 1e-11) and optimum <= upper * (1 + 1e-11)
+                peer, optimum = timed(theirs, a, b, budget=0.1)
+                assert lower <= optimum + 1e-10 and optimum <= upper + 1e-10
                 ratios.append(peer / seconds)
                 row(name, COSTS[p], float(gap), int(steps), seconds, peer, ratios[-1])
             row(
@@ -160,6 +177,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--costs", nargs="+", choices=COSTS.values(), default=list(COSTS.values()))
     parser.add_argument("--output", type=Path, default=Path("output"))
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

@@ -147,6 +147,24 @@ class Plan(eqx.Module):
     def _cost(self) -> Scalar:
         return (self._a * self._geometry._apply_cost(self._f, self._g, self._b, self._epsilon)).sum()
 
+    def _balanced_cost(self) -> Scalar:
+        """`_cost`, with the derivatives of <a, f> + <b, g> - <P, f + g - C>.
+
+        The two agree for the marginals a and b. But here the plan weighs terms of the size of epsilon, and
+        there whole costs, which would multiply the error of its marginals.
+        """
+
+        def through_potentials(plan: Plan) -> Scalar:
+            def mass(stretch: Scalar) -> Scalar:
+                warmer = replace(plan, _epsilon=plan._epsilon * stretch)
+                return (plan._a * warmer._per_unit(jnp.ones_like(plan._g)[:, None])[:, 0]).sum()
+
+            one = jnp.ones_like(plan._epsilon)
+            slack = plan._epsilon * jax.jvp(mass, (one,), (one,))[1]
+            return (plan._a * plan._f).sum() + (plan._b * plan._g).sum() + slack
+
+        return known(lax.stop_gradient(self)._cost(), self, fn=through_potentials)
+
     def _entropic_map(self, x: Array) -> Array:
         geometry = self._geometry._from_points(x)
         f = geometry._softmin(self._g, self._b, self._epsilon)

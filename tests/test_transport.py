@@ -108,7 +108,17 @@ def test_the_iterates_are_those_of_the_dense_method(epsilon, x64, rng):
     C, a, b = rng.uniform(size=(N, M)), reference.weights(rng, N), reference.weights(rng, M)
     one = jnp.ones(())
     saddle = Coupling(
-        jnp.array(b), epsilon * one, 0 * one, one, 0.0, otx.CostMatrix(C), jnp.array(a), 0 * one, None, True
+        jnp.array(b),
+        epsilon * one,
+        0 * one,
+        one,
+        0.0,
+        0 * one,
+        otx.CostMatrix(C),
+        jnp.array(a),
+        0 * one,
+        None,
+        True,
     )
     steps = Steps.of(otx.Extragradient(parameters="tuned"), saddle)
     prepare, step = jax.jit(Steps.prepare), jax.jit(Steps.step)

@@ -34,6 +34,10 @@ class Kernel(eqx.Module):
     def sweep(self, x: Columns, respond: Response | None = None) -> tuple[Rows, Columns]:
         """The offsets of s = softmin(g), and of the transposed soft-min of f = s + epsilon respond(s)."""
 
+    def noise(self, g0: Columns) -> Columns | float:
+        """The round-off of a sweep, in units of u, for an anchor in units of epsilon."""
+        return 8 + 2 * jnp.abs(g0)
+
 
 class Geometry(eqx.Module):
     """A cost between n points and m points. Its kinds are `PointCloud`, `CostMatrix` and `Grid`."""
@@ -148,6 +152,10 @@ class Geometry(eqx.Module):
         """Estimate the mean excess of a cost over its row's least, ignoring those above `limit`."""
 
     @abc.abstractmethod
+    def _prices(self, a: Rows, b: Columns) -> Columns:
+        """Estimate each column's mean excess over a row's least cost: what bringing mass there may cost."""
+
+    @abc.abstractmethod
     def _mean(self, a: Rows, b: Columns) -> Scalar:
         """The mean finite cost under weights of mass 1."""
 
@@ -188,6 +196,10 @@ class Geometry(eqx.Module):
     @abc.abstractmethod
     def _largest(self) -> Scalar:
         """The largest magnitude of a finite cost."""
+
+    @abc.abstractmethod
+    def _least(self) -> Scalar:
+        """The least magnitude of a cost that is not zero, or inf if there is none."""
 
     @abc.abstractmethod
     def _workspace(self) -> int:

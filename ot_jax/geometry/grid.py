@@ -1,5 +1,6 @@
 """A regular grid, whose cost separates over its axes."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Self
@@ -147,17 +148,27 @@ class Grid(Geometry):
     def _largest(self) -> Scalar:
         return ((self.spacing * (jnp.array(self.sides) - 1)) ** self.p).sum()
 
-    def _mean(self, a: Rows, b: Columns) -> Scalar:
-        def along(k: int) -> Scalar:
-            side = self.sides[k]
-            u, v = (jnp.moveaxis(w.reshape(self.sides), k, 0).reshape(side, -1).sum(1) for w in (a, b))
-            rows = jnp.arange(side, dtype=a.dtype)
-            means = map_blocks(
-                lambda i: dot(axis.unit_costs(i, side, self.p), v), rows, block_height(side, side, 256)
-            )
-            return self.spacing[k] ** self.p * dot(u, means)
+    def _least(self) -> Scalar:
+        return self.spacing.min() ** self.p
 
-        return jnp.stack([along(k) for k in range(len(self.sides))]).sum()
+    def _mean_costs(self, a: Rows) -> Columns:
+        """Each point's mean cost to a measure of mass 1."""
+
+        def along(k: int) -> Array:
+            side, others = self.sides[k], [other for other in range(len(self.sides)) if other != k]
+            u, rows = a.reshape(self.sides).sum(others), jnp.arange(side, dtype=a.dtype)
+            means = map_blocks(
+                lambda i: dot(axis.unit_costs(i, side, self.p), u), rows, block_height(side, side, 256)
+            )
+            return jnp.expand_dims(self.spacing[k] ** self.p * means, others)
+
+        return functools.reduce(jnp.add, map(along, range(len(self.sides)))).ravel()
+
+    def _mean(self, a: Rows, b: Columns) -> Scalar:
+        return (b * self._mean_costs(a)).sum()
+
+    def _prices(self, a: Rows, b: Columns) -> Columns:
+        return self._mean_costs(a / a.sum())
 
     def _spread(self, a: Rows, b: Columns, limit: Scalar) -> Scalar:
         return jnp.minimum(self._mean(a / a.sum(), b / b.sum()), limit)

@@ -75,20 +75,32 @@ class Pairwise(Geometry):
         data, costs = self._blocks()
         return costs(data)
 
-    def _spread(self, a: Rows, b: Columns, limit: Scalar) -> Scalar:
-        # A few rows will do: the heaviest of each of 16 runs, weighted by the run's mass.
+    def _survey(self, a: Rows, b: Columns) -> tuple[Block, Array]:
+        """The costs over their least in the heaviest row of each of 16 runs, and the runs' shares."""
         data, costs = self._blocks()
         runs = fold(a, -(-len(a) // 16), mode="constant")
         rows = runs.argmax(1) + runs.shape[1] * np.arange(len(runs))
         C = costs(jax.tree.map(lambda x: x[rows], data))
-        excess = C - jnp.where(b > 0, C, jnp.inf).min(1, keepdims=True)
-        return (jnp.where(excess < limit, excess, 0) * runs.sum(1)[:, None] * b).sum() / a.sum() / b.sum()
+        return C - jnp.where(b > 0, C, jnp.inf).min(1, keepdims=True), runs.sum(1) / a.sum()
+
+    def _spread(self, a: Rows, b: Columns, limit: Scalar) -> Scalar:
+        excess, shares = self._survey(a, b)
+        return (jnp.where(excess < limit, excess, 0) * shares[:, None] * b).sum() / b.sum()
+
+    def _prices(self, a: Rows, b: Columns) -> Columns:
+        excess, shares = self._survey(a, b)
+        allowed = (excess < jnp.inf) & (b > 0)
+        # The way round a forbidden pair takes a few allowed ones.
+        return dot(shares, jnp.where(allowed, excess, 4 * jnp.where(allowed, excess, 0).max()))
 
     def _ceiling(self) -> Scalar | None:
         return self._map(lambda C, _: jnp.where(jnp.inf > C, C, -jnp.inf).max(1)).max()
 
     def _largest(self) -> Scalar:
         return self._map(lambda C, _: jnp.abs(finite_or_zero(C)).max(1)).max()
+
+    def _least(self) -> Scalar:
+        return self._map(lambda C, _: jnp.where(C == 0, jnp.inf, jnp.abs(C)).min(1)).min()
 
     def _product_cost(self, a: Rows, b: Columns) -> Scalar:
         means = self._map(lambda C, _: dot(jnp.where(b > 0, C, 0), b))

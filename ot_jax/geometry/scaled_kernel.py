@@ -56,6 +56,9 @@ class ScaledKernel(Kernel):
             columns, rows = sums(self.matrix, self.f0, self.a)
         return -jnp.log(rows), self.shift - jnp.log(columns + tiny(w))
 
+    def noise(self, g0: Columns) -> float:
+        return 8.0  # the anchor was rounded into Q once
+
     def scalings(self, rows: Array, r: Array, a: Array, respond: Response | None) -> Array:
         """What takes rows with these sums to their marginal."""
         if respond is None:

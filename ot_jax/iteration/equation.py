@@ -15,6 +15,7 @@ class Equation(eqx.Module):
 
     linear: ClassVar[bool] = False  # whether `update` is linear in z
     passable: ClassVar[float] = 0.0  # a relative residual that will do, if the linear solve misses its aim
+    ridge: ClassVar[float] = 0.0  # added to I - dT/dz, in units of round-off, if that may be singular
 
     @abc.abstractmethod
     def update(self, z: Vector) -> tuple[Vector, Scalar]:

@@ -35,6 +35,8 @@ class Evaluation(NamedTuple):
     slack: Scalar  # the round-off in `merit`
     result: PyTree
     infeasible: Bool[Array, ""] | bool = False
+    stakes: Any = None  # for `Guarded`
+    doubt: Scalar | float = 0.0  # a second error, which must meet the tolerance at every level
 
 
 class FixedPoint(eqx.Module):
@@ -138,11 +140,16 @@ class Accelerated(Solver[State]):
             memory=state.memory and anderson.restart(state.memory),
             stale=state.level < level,
         )
-        return state, self.problem.prepare(state.anchor, self._epsilon(level))
+        return state, self.problem.prepare(state.anchor, self.temperature(level))
 
     def step(self, state: State, workspace: Any, count: Array) -> State:
-        epsilon = self._epsilon(state.level)
+        epsilon = self.temperature(state.level)
         seen = self.problem.evaluate(workspace, state.anchor, state.offset, epsilon, count)
+        return self.absorb(state, seen, count)
+
+    def absorb(self, state: State, seen: Evaluation, count: Array) -> State:
+        """The rest of a step, after the map's evaluation."""
+        epsilon = self.temperature(state.level)
         state = self._keep_best(self._advance(state, seen), seen)
 
         # Aim below tol by the round-off, so that the returned result meets it too.
@@ -150,7 +157,8 @@ class Accelerated(Solver[State]):
         stalled = (state.idle >= PATIENCE) & (state.best <= seen.noise)
         solved = (state.level == 0) & (self.tol > 0) & ((state.best <= target) | stalled)
         level_tol = jnp.maximum(LEVEL_TOL * 0.5 ** (self.top - state.level).astype(epsilon.dtype), self.tol)
-        level = jnp.maximum(state.level - (seen.error <= jnp.maximum(level_tol, seen.noise)), 0)
+        cool = (seen.error <= jnp.maximum(level_tol, seen.noise)) & (seen.doubt <= self.tol)
+        level = jnp.maximum(state.level - cool, 0)
 
         reach = self.problem.reach()
         drifted = jnp.array(False) if reach is None else jnp.abs(state.offset).max() > reach
@@ -170,8 +178,18 @@ class Accelerated(Solver[State]):
             stale=stale,
         )
 
-    def _epsilon(self, level: Array) -> Scalar:
+    def temperature(self, level: Array) -> Scalar:
         return self.epsilon * RATIO ** level.astype(self.tol.dtype)
+
+    def rejects(self, state: State, seen: Evaluation) -> Bool[Array, ""]:
+        """Whether an extrapolation lowered the merit."""
+        return (state.jump > 0) & ~(seen.merit >= state.merit - seen.slack)
+
+    def redirect(self, state: State, now: Array, offset: Vector) -> State:
+        """Try another extrapolation than Anderson's."""
+        return state._replace(
+            offset=jnp.where(now, offset, state.offset), jump=jnp.where(now, state.radius, state.jump)
+        )
 
     def _affordable(self, level: Array, count: Array) -> Array:
         """Hurry the annealing when steps are short, so that a run always ends at the final epsilon."""
@@ -182,7 +200,7 @@ class Accelerated(Solver[State]):
         plain = state.offset + seen.residual
         if state.memory is None:
             return state._replace(offset=plain, plain=plain)
-        rejected = (state.jump > 0) & ~(seen.merit >= state.merit - seen.slack)
+        rejected = self.rejects(state, seen)
         plain = jnp.where(rejected, state.plain, plain)
         residual = jnp.where(rejected, 0, jnp.sqrt(seen.metric) * seen.residual)
         memory, jump = anderson.extrapolate(state.memory, plain, residual)
@@ -201,13 +219,13 @@ class Accelerated(Solver[State]):
         )
 
     def _keep_best(self, state: State, seen: Evaluation) -> State:
-        final = state.level == 0
-        better = final & (seen.error < state.best)
+        final, error = state.level == 0, jnp.maximum(seen.error, seen.doubt)
+        better = final & (error < state.best)
         # Far from the solution the error can stand still while the potentials advance.
-        tied = final & (seen.error <= 1.01 * state.best) & (seen.error > self.tol)
+        tied = final & (error <= 1.01 * state.best) & (error > self.tol)
         keep = better | tied | ((state.best == jnp.inf) & (seen.error < jnp.inf))
         return state._replace(
             result=select(keep, seen.result, state.result),
-            best=jnp.where(better, seen.error, state.best),
+            best=jnp.where(better, error, state.best),
             idle=jnp.where(better | ~final, 0, state.idle + 1),
         )

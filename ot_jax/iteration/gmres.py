@@ -35,7 +35,7 @@ def basis_depth(size: int) -> int:
 
 
 def gmres(
-    matvec: Callable[[Vector], Vector], b: Vector, tol: Scalar, max_steps: int
+    matvec: Callable[[Vector], Vector], b: Vector, tol: Scalar, max_steps: int, regular: bool = False
 ) -> tuple[Vector, Scalar]:
     """Solve A x = b, for an A of norm about 1, to the relative residual `tol`.
 
@@ -74,8 +74,9 @@ def gmres(
     zero = jnp.zeros_like(b)
     start = _Restart(zero, size + jnp.inf, zero, jnp.array(True), jnp.int32(0))
     state = lax.while_loop(lambda state: state.improving, cycle, start)
-    # No x has a residual below the round-off of A x. That excuses one of up to 1%.
-    floor = jnp.minimum(32 * round_off(b) * jnp.linalg.norm(state.x), 0.01 * size)
+    # No x has a residual below the round-off of A x. That excuses one of up to 1%, or any if A is
+    # known to be `regular`, so that x cannot have grown without bound.
+    floor = jnp.minimum(32 * round_off(b) * jnp.linalg.norm(state.x), jnp.inf if regular else 0.01 * size)
     return scale * state.x, (state.norm - floor) / (size + tiny(b))
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree, Scalar
 
-from ot_jax._arrays import check_count, working_dtype
+from ot_jax._arrays import check_count, round_off, working_dtype
 from ot_jax._batching import chunked_under_vmap
 from ot_jax._derivatives import custom_jvp
 from ot_jax.iteration.equation import Equation, Vector
@@ -119,9 +119,14 @@ def _iterate(options: Implicit, transposed: bool, equation: Equation, z: Vector,
     if active is None:
         x, residual = gmres(lambda v: v - J(v), b, tol, options.max_steps)
     else:
+        ridge = equation.ridge * round_off(z)
         source = b + J(jnp.where(active, 0, b)) if transposed else b
         x, residual = gmres(
-            lambda v: jnp.where(active, v - J(v), 0), jnp.where(active, source, 0), tol, options.max_steps
+            lambda v: jnp.where(active, v - J(v) + ridge * v, 0),
+            jnp.where(active, source, 0),
+            tol,
+            options.max_steps,
+            regular=equation.ridge > 0,
         )
         x = jnp.where(active, x, b if transposed else b + J(x))
     return jnp.where(residual <= (options.tol or jnp.maximum(tol, equation.passable)), x, jnp.nan)

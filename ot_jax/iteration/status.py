@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, Scalar
 
-from ot_jax._arrays import is_traced
+from ot_jax._arrays import is_traced, round_off
 from ot_jax._faults import Faults, fault, poisoned, raise_faults
 from ot_jax.iteration.loop import Loop, Run
 
@@ -72,7 +72,7 @@ class Solution(eqx.Module):
 
     @property
     def converged(self) -> Bool[Array, ""]:
-        """Whether `error` is within `tol`."""
+        """Whether `error` is within `tol`, or within round-off if that is 0."""
         return self.status == Status.CONVERGED.value
 
     def check(self) -> Self:
@@ -92,6 +92,11 @@ class Solution(eqx.Module):
         return f"{type(self).__name__}({', '.join(fields)})"
 
 
+def tolerance(tol: Scalar) -> Scalar:
+    """The error that counts as converged. With `tol` = 0 it is that of round-off."""
+    return jnp.where(tol == 0, 100 * round_off(tol), tol)
+
+
 def ending(
     run: Run, loop: Loop, error: Scalar, tol: Scalar, invalid: Array, infeasible: Array | bool = False
 ) -> Solution:
@@ -99,7 +104,7 @@ def ending(
     status = classify(
         invalid=invalid,
         infeasible=jnp.asarray(infeasible),
-        converged=error <= tol,
+        converged=error <= tolerance(tol),
         out_of_steps=run.steps >= loop.max_steps,
     )
     return Solution(status, run.steps, poisoned(error, invalid), run.history)

@@ -1,6 +1,7 @@
 """Derivatives of a solution through the steps that found it."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -31,21 +32,34 @@ def check_adjoint(adjoint: Any) -> Adjoint:
     return adjoint
 
 
-class _Plain(Solver[tuple[Vector, Scalar]]):
+Doubt = Callable[[Vector, Vector], Scalar]  # a second error, from the two ends of a step
+
+
+class PlainState(NamedTuple):
+    z: Vector
+    error: Scalar
+    doubt: Scalar
+
+
+class _Plain(Solver[PlainState]):
     equation: Equation
     tol: Scalar
     skip: Array
+    doubt: Doubt | None
 
-    def step(self, state: tuple[Vector, Scalar], workspace: None, count: Array) -> tuple[Vector, Scalar]:
-        z, error = self.equation.update(state[0])
-        return z, lax.stop_gradient(error)
+    def step(self, state: PlainState, workspace: None, count: Array) -> PlainState:
+        z, error = self.equation.update(state.z)
+        doubt = state.doubt if self.doubt is None else self.doubt(*lax.stop_gradient((state.z, z)))
+        return PlainState(z, lax.stop_gradient(error), doubt)
 
-    def signal(self, state: tuple[Vector, Scalar]) -> Signal:
+    def signal(self, state: PlainState) -> Signal:
         # The margin leaves room for the round-off of the final check.
-        return Signal(state[1], self.skip | ~(state[1] >= 0.9 * self.tol))
+        return Signal(state.error, self.skip | ~((state.error >= 0.9 * self.tol) | (state.doubt > self.tol)))
 
 
-def unroll(equation: Equation, start: Vector, tol: Scalar, skip: Array, loop: Loop) -> Run:
-    """Iterate the equation differentiably. The run's state is the last z."""
-    run = loop.unroll(_Plain(equation, lax.stop_gradient(tol), skip), (start, jnp.full_like(tol, jnp.inf)))
-    return run._replace(state=run.state[0])
+def unroll(
+    equation: Equation, start: Vector, tol: Scalar, skip: Array, loop: Loop, doubt: Doubt | None = None
+) -> Run:
+    """Iterate the equation differentiably, until its error and any doubt meet `tol`."""
+    solver = _Plain(equation, lax.stop_gradient(tol), skip, doubt)
+    return loop.unroll(solver, PlainState(start, jnp.full_like(tol, jnp.inf), jnp.zeros_like(tol)))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
@@ -11,6 +11,8 @@ from ot_jax._arrays import finite_or_zero, rough_sums, round_off, tiny
 from ot_jax.geometry.base import Columns, Kernel, Rows
 from ot_jax.iteration.equation import Equation, Vector
 from ot_jax.iteration.fixed_point import Evaluation, FixedPoint
+from ot_jax.iteration.guarded import Stakes
+from ot_jax.solvers.accuracy import Aim
 from ot_jax.solvers.problem import Problem
 
 MIRRORED_STEPS = 48  # enough to reach round-off, at a factor of 1/2 a step
@@ -39,6 +41,9 @@ class Workspace(NamedTuple):
 class Alternating(Problem, Equation):
     """The equation for z = (f, g), in the gauge <a, f> = <b, g>."""
 
+    # A plan near a permutation falls into pieces, and each adds a direction that changes nothing.
+    ridge: ClassVar[float] = 2.0
+
     def join(self, f: Rows, g: Columns) -> Vector:
         return jnp.concatenate(self.gauged(f, g))
 
@@ -64,6 +69,7 @@ class Iteration(Problem, FixedPoint):
 
     ceiling: Scalar | None
     mirrored: Array  # a measure against itself, where alternating is slow and averaging is fast
+    aim: Aim
 
     def start(self, g: Columns) -> Columns:
         return g
@@ -85,19 +91,20 @@ class Iteration(Problem, FixedPoint):
         p, q = kernel.sweep(offset)
         # After the column update, the rows' error is at most what the columns' was before it.
         f, g = kernel.f0 + epsilon * p, anchor + epsilon * q
-        step = q - offset
+        step, averaging = q - offset, self.mirrored & (count < MIRRORED_STEPS)
         if len(a) == len(b):
             averaged = ((f - anchor) / epsilon - offset) / 2
-            step = jnp.where(self.mirrored & (count < MIRRORED_STEPS), averaged, step)
+            step = jnp.where(averaging, averaged, step)
         size_f, size_p = rough_sums(a * jnp.abs(f), a * jnp.abs(p))
         size_g, size_x, error = rough_sums(b * jnp.abs(g), b * jnp.abs(offset), marginal_gaps(b, q - offset))
+        dual, mass = (a * f).sum() + (b * g).sum(), self.a.sum()
         infeasible: Array | bool = False
         if self.ceiling is not None:
             # A feasible plan costs at most the ceiling, and its entropy term at most epsilon log n.
             bound = (
                 self.ceiling + 1e-3 * jnp.abs(self.ceiling) + epsilon * (1 + jnp.log(len(a) / self.a.sum()))
             )
-            infeasible = kernel.stranded | ((a * f).sum() + (b * g).sum() > bound)
+            infeasible = kernel.stranded | (dual > bound)
         return Evaluation(
             residual=jnp.where(b > 0, step, 0),
             metric=b,
@@ -107,4 +114,11 @@ class Iteration(Problem, FixedPoint):
             slack=4 * round_off(p) * (1 + size_p + size_x),
             result=(f, g),
             infeasible=infeasible,
+            stakes=Stakes(
+                masses=mass * b,
+                prices=jnp.where(averaging, 0, self.aim.prices),
+                stiffness=epsilon + jnp.inf,
+                noise=round_off(f) * kernel.noise(anchor / epsilon),
+                scale=self.aim.scale(mass * (dual - epsilon), mass * epsilon),
+            ),
         )

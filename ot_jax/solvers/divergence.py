@@ -12,6 +12,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
 
+from ot_jax._arrays import select
 from ot_jax._batching import over_batch
 from ot_jax._faults import Faults, any_fault, scalar_faults
 from ot_jax.geometry import Geometry
@@ -20,6 +21,7 @@ from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import Solution, Status, cost_fault, report
 from ot_jax.iteration.unrolled import Adjoint, Unrolled
 from ot_jax.plan import Plan
+from ot_jax.solvers.accuracy import Goal
 from ot_jax.solvers.entropic import (
     Entropic,
     Options,
@@ -34,6 +36,9 @@ from ot_jax.solvers.entropic import (
 from ot_jax.solvers.problem import Inputs, Problem
 from ot_jax.solvers.symmetric import Symmetric
 from ot_jax.solvers.unbalanced import Relaxed
+
+# Near a fit the gradient is a small difference of terms. The self terms gain these digits in a step or two.
+SELF_MARGIN = 8
 
 
 class DivergenceSolution(Solution):
@@ -134,7 +139,8 @@ def _divergence(
     for geometry, w in zip(inputs.geometry._self_geometries(), inputs.measures(), strict=True):
         own = Problem(geometry._prepare(w, w), w, w, problem.epsilon)
         equations.insert(0, equation_of(own, inputs.penalty, geometry._symmetric))
-    outcomes = _solve_terms(equations, init, inputs.tol, any_fault(faults), options)
+    goal = Goal.of(inputs.tol, (inputs.a, inputs.b))
+    outcomes = _solve_terms(equations, init, goal, any_fault(faults), options)
     self_b, self_a, cross = (Term(*pair, options.adjoint) for pair in zip(equations, outcomes, strict=True))
     status = functools.reduce(jnp.maximum, (outcome.status for outcome in outcomes))
     solution = DivergenceSolution(
@@ -149,13 +155,14 @@ def _divergence(
 
 
 def _solve_terms(
-    equations: list[Entropic], init: DivergenceSolution | None, tol: Scalar, invalid: Array, options: Options
+    equations: list[Entropic], init: DivergenceSolution | None, goal: Goal, invalid: Array, options: Options
 ) -> list[Outcome]:
     """Solve the three terms in turn.
 
     With no `init`, the cross term starts from the potential of b with itself. Close measures then
     converge at once, and the divergence is non-negative from the first step.
     """
+    tol, own = goal.tol, goal._replace(wish=jnp.minimum(goal.wish, goal.tol / SELF_MARGIN))
     starts = [jnp.zeros_like(equation.b) for equation in equations]
     kept, reusable = None, jnp.array(False)
     if init is not None:
@@ -171,28 +178,28 @@ def _solve_terms(
         for each in equations
     ]
     if isinstance(options.adjoint, Unrolled) or not all(_alike(problems[0], other) for other in problems[1:]):
-        self_b = run(lambda: solve(equations[0], starts[0], tol, invalid, options), reusable)
-        self_a = solve(equations[1], starts[1], tol, invalid, options)
-        return [
-            self_b,
-            self_a,
-            solve(equations[2], self_b.g if init is None else starts[2], tol, invalid, options),
-        ]
+        self_b = run(lambda: solve(equations[0], starts[0], own, invalid, options), reusable)
+        self_a = solve(equations[1], starts[1], own, invalid, options)
+        start = self_b.g if init is None else starts[2]
+        cross = goal._replace(baseline=(self_a.value + self_b.value) / 2)
+        return [self_b, self_a, solve(equations[2], start, cross, invalid, options)]
 
     # Terms of one shape share one compiled solver and one kernel's memory.
     symmetric = isinstance(equations[0], Symmetric)
 
-    def term(g_b: Array, index: Array) -> tuple[Array, Outcome]:
+    def term(earlier: tuple[Array, Scalar], index: Array) -> tuple[tuple[Array, Scalar], Outcome]:
+        g_b, total = earlier
+        aim = select(index == 2, goal._replace(baseline=total / 2), own)
         candidates = lax.stop_gradient(list(zip(problems, starts, strict=True)))
         problem, start = jax.tree.map(functools.partial(lax.select_n, index), *candidates)
         start = jnp.where(index == 2, g_b, 0) if init is None else start
         outcome = run(
-            lambda: iterate(problem, start, tol, invalid, symmetric & (index < 2), options),
+            lambda: iterate(problem, start, aim, invalid, symmetric & (index < 2), options),
             reusable & (index == 0),
         )
-        return jnp.where(index == 0, outcome.g, g_b), outcome
+        return (jnp.where(index == 0, outcome.g, g_b), total + outcome.value), outcome
 
-    _, outcomes = lax.scan(term, starts[0], jnp.arange(3))
+    _, outcomes = lax.scan(term, (starts[0], jnp.zeros_like(tol)), jnp.arange(3))
     return [jax.tree.map(operator.itemgetter(k), outcomes) for k in range(3)]
 
 

@@ -9,17 +9,20 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
 
-from ot_jax._arrays import check_count, check_flag, replace, select
+from ot_jax._arrays import check_count, check_flag, replace, round_off, select
 from ot_jax._batching import chunked_under_vmap
 from ot_jax._faults import poisoned
 from ot_jax.geometry.point_cloud import as_points
 from ot_jax.iteration.fixed_point import Accelerated
+from ot_jax.iteration.guarded import Guarded, Stakes
 from ot_jax.iteration.implicit import Implicit, envelope, implicit
 from ot_jax.iteration.loop import Loop, Run
-from ot_jax.iteration.status import Solution, ending
+from ot_jax.iteration.status import Solution, ending, tolerance
 from ot_jax.iteration.unrolled import Adjoint, Unrolled, check_adjoint, unroll
 from ot_jax.plan import Plan
+from ot_jax.solvers.accuracy import Goal
 from ot_jax.solvers.alternating import Alternating, Iteration
+from ot_jax.solvers.marginals import measure, polish
 from ot_jax.solvers.penalty import Penalty
 from ot_jax.solvers.problem import Problem, dual
 from ot_jax.solvers.symmetric import Symmetric
@@ -93,11 +96,12 @@ class SinkhornSolution(Solution):
     f: Array
     g: Array
     plan: Plan
+    _feasible: bool = eqx.field(static=True, default=False)  # the marginals move exactly as the weights do
 
     @property
     def transport_cost(self) -> Scalar:
         """`<C, P>`. Each read takes one pass over the pairs."""
-        return self.plan._call("_cost")
+        return self.plan._call("_balanced_cost" if self._feasible else "_cost")
 
     def entropic_map(self, x: ArrayLike) -> Array:
         """Carry new points `(k, d)` to the mean of y_j under `b_j exp((g_j - c(x, y_j)) / epsilon)`."""
@@ -143,6 +147,7 @@ class Term(eqx.Module):
             f=translated[0].reshape(rows),
             g=translated[1].reshape(columns),
             plan=Plan(equation.geometry, equation.a, equation.b, f, g, equation.epsilon),
+            _feasible=isinstance(self.adjoint, Implicit) and not isinstance(equation, Unbalanced),
         )
 
     def _z(self) -> Array:
@@ -151,25 +156,22 @@ class Term(eqx.Module):
 
 
 def _conclude(
-    problem: Problem, run: Run, tol: Scalar, invalid: Array, infeasible: Array, loop: Loop
+    problem: Problem, run: Run, doubt: Scalar, tol: Scalar, invalid: Array, infeasible: Array, loop: Loop
 ) -> Outcome:
-    """Measure the plan that will be returned, from a run whose state is (f, g)."""
-    a, b, epsilon = problem.a, problem.b, problem.epsilon
-    f, g = run.state
-    rows, columns = problem.geometry._marginals(f, g, a, b, epsilon)
-    wanted = [w * ratio for w, ratio in zip((a, b), problem.ratios(f, g), strict=True)]
-    error = jnp.abs(rows - wanted[0]).sum() + jnp.abs(columns - wanted[1]).sum()
-    error = lax.stop_gradient(error / problem.reference_mass(wanted[0]))
+    """The outcome of a run whose state is `Measured`. The doubt is the error, if it alone is too large."""
+    potentials, (rows, _), wanted, error = run.state
     invalid |= jnp.isnan(error)
-    f, g = poisoned((f, g), invalid)
+    f, g = poisoned(potentials, invalid)
     # Round-off can wreck the plan of potentials that still give a good value.
-    value = problem.payoff(*problem.translated(f, g)) - epsilon * jnp.where(error < 1, rows, wanted[0]).sum()
+    mass = jnp.where(error < 1, rows, wanted[0]).sum()
+    value = problem.payoff(*problem.translated(f, g)) - problem.epsilon * mass
+    error = jnp.where((error <= tolerance(tol)) & (doubt > tolerance(tol)), doubt, error)
     ended = ending(run, loop, error, tol, invalid, infeasible)
     return Outcome(f, g, value + jnp.where(infeasible, jnp.inf, 0), **vars(ended))
 
 
 def _iterate(
-    options: Options, problem: Problem, start: Array | None, tol: Scalar, invalid: Array, symmetric: Array
+    options: Options, problem: Problem, start: Array | None, goal: Goal, invalid: Array, symmetric: Array
 ) -> Outcome:
     a, b, epsilon = problem.a, problem.b, problem.epsilon
     mirrored = (a == b).all() & problem.geometry._looks_symmetric() if len(a) == len(b) else jnp.array(False)
@@ -179,45 +181,68 @@ def _iterate(
     top = jnp.zeros((), jnp.int32)
     if options.method.anneal:
         top = Accelerated.levels(geometry, a, b, epsilon)
+    aim = goal.aim(geometry, a, b, epsilon)
     iteration: Iteration | UnbalancedIteration
     if isinstance(problem, Relaxed):
         iteration = UnbalancedIteration.of(
-            replace(problem, geometry=geometry), mirrored, options.method.variant
+            replace(problem, geometry=geometry), mirrored, aim, options.method.variant
         )
     else:
-        iteration = Iteration(geometry, a, b, epsilon, geometry._ceiling(), mirrored)
-    solver = Accelerated(
-        iteration, epsilon, tol, jnp.where(symmetric, 0, top), options.method.anderson, options.loop.max_steps
-    )
-    run = options.loop.run(
+        iteration = Iteration(geometry, a, b, epsilon, geometry._ceiling(), mirrored, aim)
+    top, depth, loop = jnp.where(symmetric, 0, top), options.method.anderson, options.loop
+    summit = Guarded.levels(jnp.where(b > 0, aim.prices, 0), epsilon) * options.method.anneal
+    solver = Guarded(Accelerated(iteration, epsilon, goal.wish, top, depth, loop.max_steps), goal.tol, summit)
+    run = loop.run(
         solver,
         solver.init(iteration.start(start), (jnp.zeros_like(a), start), warm=warm | mirrored, skip=invalid),
     )
-    f, g = iteration.gauged(*run.state.result)
+    state = run.state.inner
+    f, g = iteration.gauged(*state.result[0])
     if len(a) == len(b):
         f, g = select(symmetric, ((f + g) / 2,) * 2, (f, g))
-    return _conclude(iteration, run._replace(state=(f, g)), tol, invalid, run.state.infeasible, options.loop)
+    run = run._replace(state=polish(iteration, f, g, goal.tol, (state.best <= goal.tol) & ~symmetric))
+    return _conclude(iteration, run, state.result[1], goal.tol, invalid, state.infeasible, loop)
 
 
 def iterate(
     problem: Problem,
     start: Array | None,
-    tol: Scalar,
+    goal: Goal,
     invalid: Array,
     symmetric: Array | bool,
     options: Options,
 ) -> Outcome:
     """Solve by the accelerated iteration from the potential g = `start`, with no derivative."""
     nbytes = problem.geometry._workspace() * problem.a.dtype.itemsize
-    arguments = lax.stop_gradient((problem, start, tol, invalid, jnp.asarray(symmetric)))
+    arguments = lax.stop_gradient((problem, start, goal, invalid, jnp.asarray(symmetric)))
     return chunked_under_vmap(functools.partial(_iterate, options), nbytes)(*arguments)
 
 
-def solve(equation: Entropic, start: Array | None, tol: Scalar, invalid: Array, options: Options) -> Outcome:
+def _unroll(equation: Entropic, start: Array | None, goal: Goal, invalid: Array, loop: Loop) -> Outcome:
+    held, goal = lax.stop_gradient((equation, goal))
+    aim = goal.aim(held.geometry, held.a, held.b, held.epsilon)
+
+    def doubt(z: Array, updated: Array) -> Scalar:
+        f, g = held.potentials(updated)
+        wanted, epsilon = held.b * held.ratios(f, g)[1], held.epsilon
+        scale = aim.scale(
+            held.payoff(*held.translated(f, g)) - epsilon * wanted.sum(), epsilon * wanted.sum()
+        )
+        stiffness = epsilon + (held.penalty.rho[1] if isinstance(held, Relaxed) else jnp.inf)
+        stakes = Stakes(wanted, aim.prices, stiffness, round_off(g) * (8 + 2 * jnp.abs(g) / epsilon), scale)
+        return stakes.doubt(stakes.losses(jnp.where(wanted > 0, g - held.potentials(z)[1], 0) / epsilon))
+
+    g = jnp.zeros_like(equation.b) if start is None else jnp.where(jnp.isfinite(start).all(), start, 0)
+    z = equation.join(jnp.zeros_like(equation.a), g)
+    # Averaging leaves no slow error.
+    run = unroll(equation, z, goal.tol, invalid, loop, None if isinstance(equation, Symmetric) else doubt)
+    z, _, error = run.state
+    run = run._replace(state=measure(equation, *equation.potentials(z)))
+    return _conclude(equation, run, error, goal.tol, invalid, jnp.array(False), loop)
+
+
+def solve(equation: Entropic, start: Array | None, goal: Goal, invalid: Array, options: Options) -> Outcome:
     """Solve in the way that the adjoint needs."""
     if isinstance(options.adjoint, Implicit):
-        return iterate(equation, start, tol, invalid, isinstance(equation, Symmetric), options)
-    g = jnp.zeros_like(equation.b) if start is None else jnp.where(jnp.isfinite(start).all(), start, 0)
-    run = unroll(equation, equation.join(jnp.zeros_like(equation.a), g), tol, invalid, options.loop)
-    run = run._replace(state=equation.potentials(run.state))
-    return _conclude(equation, run, tol, invalid, jnp.array(False), options.loop)
+        return iterate(equation, start, goal, invalid, isinstance(equation, Symmetric), options)
+    return _unroll(equation, start, goal, invalid, options.loop)

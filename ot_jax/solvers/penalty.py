@@ -158,6 +158,24 @@ class Penalty(eqx.Module):
         """The mean of f where its mass is kept, so that outliers do not move it."""
         return (jax.nn.softmax(log_weights(weights) - self.kappa[side] * f) * f).sum()
 
+    def charge(self, marginals: Pair, weights: Pair) -> Scalar:
+        """The primal's penalties on these marginals. A hard side's is 0 to round-off, or infinite."""
+
+        def divergence(p: Array, w: Array) -> Scalar:
+            ratio, excess = (x / jnp.where(w > 0, w, 1) for x in (p, p - w))
+            logs = jnp.where(excess > -0.5, jnp.log1p(excess), jnp.log(ratio))
+            terms = excess - logs if self.berg else jnp.where(ratio > 0, ratio * logs, 0) - excess
+            return jnp.where(w > 0, w * terms, 0).sum()
+
+        sides = jnp.stack(list(map(divergence, marginals, weights)))
+        exact = jnp.stack(
+            [
+                jnp.abs(p - w).sum() <= 100 * round_off(w) * w.sum()
+                for p, w in zip(marginals, weights, strict=True)
+            ]
+        )
+        return jnp.where(self.kappa > 0, self.rho * sides, jnp.where(exact, 0, jnp.inf)).sum()
+
     def payoff(self, potentials: Pair, weights: Pair) -> Scalar:
         """<a, U(f)> + <b, U(g)>, for translated potentials."""
         first, second = (

@@ -12,6 +12,7 @@ from ot_jax.geometry import Geometry
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import cost_fault, report
 from ot_jax.iteration.unrolled import Adjoint
+from ot_jax.solvers.accuracy import Goal
 from ot_jax.solvers.entropic import Options, Sinkhorn, SinkhornSolution, Term, equation_of, solve
 from ot_jax.solvers.problem import Inputs
 
@@ -45,7 +46,7 @@ def sinkhorn(
             units: a number, or one for each side. `inf` makes a side a hard constraint.
         penalty: `"kl"`, or `"berg"` for `KL(a | P 1)` and `KL(b | P^T 1)`, which never drop a point entirely.
         tol: The bound on the L1 error of the plan's two marginals together, relative to the mass.
-            0 runs exactly `max_steps` steps.
+            The value is then within about `10 tol |V| + tol epsilon`. 0 runs exactly `max_steps` steps.
         max_steps: The most steps to take.
         init: An earlier solution with a second side of the same shape, as a warm start.
         method: An `otx.Sinkhorn`, to change the iteration.
@@ -83,6 +84,7 @@ def _sinkhorn(inputs: Inputs, start: Array | None, options: Options) -> tuple[Si
     faults |= scalar_faults(inputs.epsilon, inputs.tol)
     equation = equation_of(problem, inputs.penalty)
     start = None if start is None else jnp.ravel(start).astype(problem.b.dtype)
-    outcome = solve(equation, start, inputs.tol, any_fault(faults), options)
+    goal = Goal.of(inputs.tol, (inputs.a, inputs.b), equation)
+    outcome = solve(equation, start, goal, any_fault(faults), options)
     solution = Term(equation, outcome, options.adjoint).solution()
     return solution, faults | cost_fault(solution.status)

@@ -19,6 +19,8 @@ from ot_jax._arrays import log_weights, motion, round_off, tiny
 from ot_jax.geometry.base import Columns, Kernel, Rows
 from ot_jax.iteration.equation import Equation, Vector
 from ot_jax.iteration.fixed_point import Evaluation, FixedPoint
+from ot_jax.iteration.guarded import Stakes
+from ot_jax.solvers.accuracy import Aim
 from ot_jax.solvers.alternating import MIRRORED_STEPS, kernel_reach
 from ot_jax.solvers.penalty import Pair, Penalty, bounded_exp, log_mean_exp
 from ot_jax.solvers.problem import Problem
@@ -119,10 +121,11 @@ class UnbalancedIteration(Relaxed, FixedPoint):
 
     lonely: tuple[Array, Array]
     mirrored: Array
+    aim: Aim
     variant: str = eqx.field(static=True)
 
     @staticmethod
-    def of(problem: Relaxed, mirrored: Array, variant: str | None) -> "UnbalancedIteration":
+    def of(problem: Relaxed, mirrored: Array, aim: Aim, variant: str | None) -> "UnbalancedIteration":
         geometry, a, b, penalty = problem.geometry, problem.a, problem.b, problem.penalty
         lonely = jnp.array(False), jnp.array(False)
         if geometry._ceiling() is not None:
@@ -136,6 +139,7 @@ class UnbalancedIteration(Relaxed, FixedPoint):
             penalty,
             lonely,
             mirrored & (penalty.rho[0] == penalty.rho[1]),
+            aim,
             variant,
         )
 
@@ -196,6 +200,8 @@ class UnbalancedIteration(Relaxed, FixedPoint):
             ((lonely & (w > 0)).any() & ((k == 0) | penalty.berg))
             for lonely, w, k in zip(self.lonely, weights, penalty.kappa, strict=True)
         ]
+        wanted = self.b * bounded_exp(columns)
+        dual = penalty.payoff(penalty.translated((f, g), nu), weights) - epsilon * wanted.sum()
         return Evaluation(
             residual=jnp.append(jnp.where(self.b > 0, step, 0), (nu - given) * self.epsilon / epsilon),
             metric=jnp.append(kept, float(self.variant == "translated")),
@@ -205,4 +211,11 @@ class UnbalancedIteration(Relaxed, FixedPoint):
             slack=slack,
             result=(f, g),
             infeasible=bound[0] | bound[1],
+            stakes=Stakes(
+                masses=jnp.append(wanted, 0),
+                prices=jnp.append(jnp.where(averaging, 0, self.aim.prices), 0),
+                stiffness=penalty.rho[1] + epsilon,
+                noise=round_off(f) * (8 + kernel.noise(anchor / epsilon)),
+                scale=self.aim.scale(dual, epsilon * wanted.sum()),
+            ),
         )

@@ -124,7 +124,9 @@ def barycenter(
             barycenter for the same weights, and the weighted mean of its shares of the measures' masses.
         tol: The bound on the largest L1 error of a plan's marginals, plus the method's own residual.
             The default leaves the masses within about 0.01 of their limit, in L1. With epsilon = 0 it
-            bounds the certified relative gap of `value`.
+            bounds the certified relative gap of `value`. For `tau=0` and `smoothing=0` it bounds a step's
+            move, and the next 100 steps would move at most `max(tol, 4e-3)`. Their sparse limit can be
+            further, along directions that hardly change the objective.
         max_steps: The most steps to take.
         init: An earlier solution of the same shapes and kind of method, as a warm start.
         adjoint: `otx.Implicit()` or `otx.Unrolled()`. The default is implicit wherever that is valid.
@@ -231,7 +233,9 @@ def _barycenter(
     if init is not None:
         _check_start(init.z, problem.measures.size + equation.own_start().size)
         psi, own = equation.split(init.z.astype(inputs.epsilon.dtype))
-        start = equation.join(psi * (init.temperature / inputs.epsilon).astype(psi.dtype), own)
+        start = equation.join(
+            psi * (init.temperature / inputs.epsilon).astype(psi.dtype), equation.revived(own)
+        )
     accelerate = method.accelerate if isinstance(method, Method) else method
     readout, ended = solve(equation, start, any_fault(faults), accelerate, adjoint, loop)
     rows, columns = inputs.geometries[0].weight_shapes[0], problem.geometry.weight_shapes[1]

@@ -140,12 +140,13 @@ class _Debiased(Barycentric):
         mu, logs = jnp.exp(log_masses), finite_or_zero(log_masses)
         # V(mu, mu) / 2 = epsilon <mu, log d - log mu>.
         penalty = dot(mu, logs - own.mean(0)) + self.smoothing * (dot(mu, logs) + math.log(len(mu)))
+        change = dot(jnp.abs(residual), mu).max()
         return Outer(
             log_masses=log_masses,
             penalty=penalty,
             used=own,
             updated=move(own, rate * residual),
-            error=self.magnification() * dot(jnp.abs(residual), mu).max(),
+            error=self.magnification() * change if self.smoothing else self.sparse_error(change, residual),
             doubt=dot(doubt, mu),
         )
 

@@ -142,8 +142,17 @@ class _Majorised(Barycentric):
         previous, _ = _tilted(self.reference, own[0])
         change = jnp.abs(jnp.exp(log_masses) - jnp.exp(previous)).sum()
         updated = finite_or_zero(log_masses) - finite_or_zero(log_weights(self.reference))
-        return Outer(log_masses, jnp.zeros_like(change), own, updated[None], change)
+        growth = jnp.where(log_masses > -jnp.inf, updated - own[0], 0)
+        return Outer(
+            log_masses, jnp.zeros_like(change), own, updated[None], self.sparse_error(change, growth)
+        )
+
+    def revived(self, own: Own) -> Own:
+        # Mass returns only by multiplication, so no point may start empty. A fixed run just goes on.
+        return jnp.where(self.problem.tol > 0, jnp.maximum(own, -8), own)
 
     def schedule(self, own: Own, outer: Outer, marginal_error: Scalar) -> Own:
         # An inner problem is solved once its error is small beside the outer change.
-        return jnp.where(marginal_error <= outer.error / 2, outer.updated, own)
+        return jnp.where(
+            marginal_error <= outer.error / (2 * jnp.maximum(self.strictness(), 1)), outer.updated, own
+        )

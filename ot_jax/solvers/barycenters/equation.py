@@ -29,6 +29,7 @@ from ot_jax.solvers.barycenters.sums import Sums
 
 Support = Float[Array, " n"]
 Own = Float[Array, "rows n"]  # the unknowns that a method adds to the potentials
+HORIZON, DRIFT = 100.0, 4e-3  # so many more steps may move a sparse barycenter this far, or by `tol`
 
 
 class Outer(NamedTuple):
@@ -92,6 +93,22 @@ class Barycentric(Equation, FixedPoint):
     def schedule(self, own: Own, outer: Outer, marginal_error: Scalar) -> Own:
         """The method's next unknowns, once the marginals' error is known."""
         return outer.updated
+
+    def sparse_error(self, change: Scalar, growth: Array) -> Scalar:
+        """The error of a method with a sparse limit, from a step's L1 change and its change of each log mass.
+
+        Those limits are approached slowly, so the change counts for many steps. A point with next to no mass
+        moves nothing, but shows by its growth that the mass belongs there.
+        """
+        return jnp.maximum(change, self.strictness() * (change + jnp.maximum(growth.max(), 0) / HORIZON))
+
+    def strictness(self) -> Scalar:
+        """The factor by which `sparse_error` exceeds the change."""
+        return HORIZON * jnp.minimum(self.problem.tol / DRIFT, 1)
+
+    def revived(self, own: Own) -> Own:
+        """The method's unknowns for a warm start, from those of another problem."""
+        return own
 
     def magnification(self) -> Scalar | float:
         """How much more the error feels round-off than Sinkhorn's does."""

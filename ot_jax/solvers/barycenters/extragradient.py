@@ -23,11 +23,11 @@ from ot_jax.iteration.loop import Loop, Run
 from ot_jax.rounding import Point, envelope, scalings
 from ot_jax.solvers.barycenters.inputs import Problem
 from ot_jax.solvers.certified.certificate import (
-    PADDING,
     Bounds,
     Diagnosis,
     Lower,
     Saddle,
+    Scales,
     Upper,
     cooling_gap,
     upper_bound,
@@ -52,13 +52,6 @@ class _Barycenter(Saddle):
     def largest(self) -> Scalar:
         return self._each(lambda geometry, _: geometry._largest()).max()
 
-    def resolution(self) -> Scalar:
-        return (
-            PADDING
-            * round_off(self.spread)
-            * jnp.where(self.problem.first._ceiling() is None, self.spread, 0)
-        )
-
     def error(self, bounds: Bounds) -> Scalar:
         return bounds.upper.value if self.regularised else super().error(bounds)
 
@@ -71,13 +64,19 @@ class _Barycenter(Saddle):
 
         return finish(self._each(columns, levels, w.swapaxes(0, 1)).swapaxes(0, 1), *data)
 
-    def certify(self, levels: Envelope, point: Point, theta: Array) -> tuple[Bounds, Diagnosis, Scalar]:
+    def certify(
+        self, levels: Envelope, point: Point, theta: Array, *, detour: bool = True
+    ) -> tuple[Bounds, Diagnosis, Scalar]:
+        tol = self.tol if detour and not self.regularised else None
+
         def bound(
             geometry: Geometry, weight: Scalar, levels: Envelope, plan: Any, b: Array, theta: Array
         ) -> Any:
             kernel, own = geometry._tilted(levels, point.beta), Point(plan[0], plan[1], point.beta)
             mu = _sweep(kernel, point.beta, weight, scalings(own.offset))[0]
-            upper, diagnosis = upper_bound(geometry, kernel, own, mu, b, 0 * self.epsilon, self.cancellation)
+            upper, diagnosis = upper_bound(
+                geometry, kernel, own, mu, b, 0 * self.epsilon, self.cancellation, tol
+            )
             transformed = envelope(geometry, theta, b)
             if not self.regularised:
                 return upper, diagnosis, mu, -transformed[-1]
@@ -102,11 +101,11 @@ class _Barycenter(Saddle):
             )
             cold = self.epsilon * point.beta > 0.99
             return (
-                Bounds(upper, Lower(0 * error, image, theta)),
+                Bounds(upper, Lower(0 * error, image, theta, upper.padding)),
                 diagnosis._replace(repair=repair),
                 jnp.where(cold, repair, error / 8),
             )
-        lower = Lower(mean(image).min() - upper.padding, image, theta)
+        lower = Lower(mean(image).min() - upper.padding, image, theta, upper.padding)
         return Bounds(upper, lower), diagnosis, cooling_gap(upper, lower, diagnosis)
 
     def _each(self, fn: Callable[..., Any], *stacks: Any) -> Any:
@@ -137,16 +136,23 @@ def iterate(
     nu, geometry = problem.measures, problem.first
     uniform = geometry._measure(None, 0, nu.dtype)
     spread = geometry._spread(uniform, problem.typical, jnp.full_like(problem.tol, jnp.inf))
+    cancellation = geometry._cancellation(uniform, problem.typical)
+    each = jax.vmap(
+        lambda geometry, b: Scales.of(geometry.T, b, uniform), (0 if problem.stacked else None, 0)
+    )(problem.geometry, nu)
+    scales = Scales(each.least.min(), each.nearest.max(), each.negative.max())
     saddle = _Barycenter(
         b=nu,
         epsilon=problem.epsilon,
         tol=0.9 * problem.tol if regularised else problem.tol,  # room for the round-off of the final check
         spread=jnp.where(spread > 0, spread, 1),
-        cancellation=geometry._cancellation(uniform, problem.typical),
+        cancellation=cancellation,
+        resolution=scales.resolution(cancellation, problem.epsilon),
         problem=problem,
         regularised=regularised,
     )
     steps, logs = Steps.of(method, saddle), finite_or_zero(log_weights(nu))
     start = Start(start.logits + logs, start.beta, start.theta + problem.epsilon * logs)
-    run = loop.run(steps, steps.init(select(warm, start, steps.cold()), None, skip))
+    bounds = None if regularised else saddle.greedy(scales)
+    run = loop.run(steps, steps.init(select(warm, start, steps.cold()), bounds, skip))
     return run._replace(state=(run.state.bounds, saddle.error(run.state.bounds)))

@@ -116,7 +116,7 @@ def solve(
 
     if isinstance(adjoint, Unrolled):
         run = unroll(equation, first(equation.first_potentials()), tol, invalid, loop)
-        readout, error = _read(equation, run.state, equation.exact())
+        readout, error = _read(equation, run.state.z, equation.exact())
     else:
         iterate = chunked_under_vmap(
             functools.partial(_iterate, accelerate, loop),

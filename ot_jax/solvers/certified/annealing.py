@@ -80,14 +80,14 @@ class Annealing(Solver[State]):
     problem: Coupling
     max_steps: int = eqx.field(static=True)
 
-    def init(self, start: Start, warm: Array, skip: Array) -> State:
+    def init(self, start: Start, bounds: Bounds, warm: Array, skip: Array) -> State:
         target, count = jnp.full_like(start.beta, LOOSEST), jnp.zeros((), jnp.int32)
         base = Start(start.logits - start.beta * start.theta, jnp.zeros_like(target), start.theta)
         level = self._sinkhorn(start.beta, target).init(
             start.logits / start.beta, start.logits, warm=False, skip=jnp.array(False)
         )
-        bounds = self.problem.unknown(Point(level.anchor, level.offset, start.beta))
-        return State(level, start.beta, target, base, start, warm, count + PATIENCE, count, bounds, skip)
+        done = skip | self.problem.settled(bounds)
+        return State(level, start.beta, target, base, start, warm, count + PATIENCE, count, bounds, done)
 
     def signal(self, state: State) -> Signal:
         ended = state.level.done | state.level.stale | self._stuck(state)

@@ -18,6 +18,7 @@ from ot_jax._arrays import finite_or_zero, log_weights, round_off, select, tiny
 from ot_jax.geometry.base import Columns, Geometry, Rows
 from ot_jax.geometry.tilted import Envelope, Tilted, shares
 from ot_jax.rounding import Point, envelope, negligible, rounding
+from ot_jax.solvers.certified.detour import WEIGHT_NOISE, detour_cost, uncertain_mass
 
 PADDING = 4.0  # round-offs of the potentials, by which each bound is moved outwards
 COLDEST = 50.0  # the least temperature, in round-offs of the potentials
@@ -39,6 +40,7 @@ class Lower(NamedTuple):
     value: Scalar
     f: Rows
     g: Columns
+    padding: Scalar
 
 
 class Bounds(NamedTuple):
@@ -97,7 +99,9 @@ def upper_bound(
     b: Columns,
     epsilon: Scalar,
     cancellation: Scalar | float,
+    tol: Scalar | None,
 ) -> tuple[Upper, Diagnosis]:
+    """The objective of the point's rounded plan. With a `tol`, a costly repair may give way to a detour."""
     rounded = rounding(kernel, point.offset, a, b)
     h, f, beta = finite_or_zero(kernel.envelope[0]), -finite_or_zero(kernel.envelope[-1]), point.beta
     row_gaps, column_gaps = a * rounded.lost, rounded.column_gaps
@@ -129,13 +133,42 @@ def upper_bound(
 
     size = (a * jnp.abs(f)).sum() + (b * jnp.abs(h)).sum() + slack + cancellation
     padding = PADDING * round_off(a) * (size + epsilon * (1 + jnp.abs(by_rows) + jnp.abs(by_columns)))
-    # Missing mass at the level of round-off is left out, since a pair in its way may be forbidden.
-    repaired = missing > negligible(a)
-    repair = missing * jnp.where(repaired, price, 2 * jnp.abs(h).max()) + epsilon * mixing
-    value = (a * f).sum() + (b * h).sum() + slack + epsilon * entropy + repair + padding
+    value = (a * f).sum() + (b * h).sum() + slack + epsilon * entropy + padding
+
+    # A plan may lack a negligible mass, but its bound pays for placing it.
+    uncertain = uncertain_mass(row_gaps, a) + uncertain_mass(column_gaps, b)
+    product, detour = (missing + uncertain / WEIGHT_NOISE) * price, jnp.where(uncertain > 0, jnp.inf, 0)
+    if tol is not None:
+        wanted = (missing <= negligible(a)) & (product > 0.3 * tol * jnp.abs(value))
+        detour = detour_cost(geometry, kernel, beta, rounded, a, b, wanted)
+    repaired = (missing > negligible(a)) | ((product < detour) & (product < jnp.inf))
+    repair = jnp.where(repaired, product, detour) + epsilon * mixing
+    value += repair
     potentials = f - jnp.log(jnp.maximum(rounded.sums, tiny(a))) / beta
     upper = Upper(jnp.where(beta > 0, value, jnp.inf), point, potentials, repaired, padding)
     return upper, Diagnosis(rounded.columns, repair, price)
+
+
+class Scales(NamedTuple):
+    """The sizes of the costs that can carry the mass of a value near zero."""
+
+    least: Scalar  # the least magnitude of a cost that is not zero
+    nearest: Scalar  # the largest magnitude of a row's cheapest cost
+    negative: Scalar  # the mean of their negative parts
+
+    @staticmethod
+    def of(geometry: Geometry, a: Rows, b: Columns) -> "Scales":
+        cheapest = jnp.where(a > 0, finite_or_zero(geometry._min(jnp.where(b > 0, 0 * b, -jnp.inf))), 0)
+        least = geometry._least()
+        return Scales(
+            jnp.where(least < jnp.inf, least, 1),
+            jnp.abs(cheapest).max(),
+            (a * jnp.maximum(-cheapest, 0)).sum(),
+        )
+
+    def resolution(self, cancellation: Scalar | float, epsilon: Scalar) -> Scalar:
+        """Under this value, all the mass but its round-off travels free, or terms of both signs cancel."""
+        return round_off(epsilon) * (8 * self.least + 32 * cancellation + 64 * (self.negative + epsilon))
 
 
 class Saddle(eqx.Module):
@@ -146,6 +179,7 @@ class Saddle(eqx.Module):
     tol: Scalar
     spread: Scalar  # of the costs
     cancellation: Scalar | float
+    resolution: Scalar  # a value that counts as zero
 
     @abc.abstractmethod
     def envelope(self, anchor: Array) -> Envelope:
@@ -158,7 +192,9 @@ class Saddle(eqx.Module):
         """`Tilted.mirror` for this problem's plans."""
 
     @abc.abstractmethod
-    def certify(self, levels: Envelope, point: Point, theta: Array) -> tuple[Bounds, Diagnosis, Scalar]:
+    def certify(
+        self, levels: Envelope, point: Point, theta: Array, *, detour: bool = True
+    ) -> tuple[Bounds, Diagnosis, Scalar]:
         """The bounds from a plan and a dual vector, and their `cooling_gap`."""
 
     @abc.abstractmethod
@@ -167,23 +203,37 @@ class Saddle(eqx.Module):
 
     def unknown(self, point: Point) -> Bounds:
         """Bounds that any others improve."""
-        shapes = jax.eval_shape(lambda: self.certify(self.envelope(point.anchor), point, point.anchor)[0])
+        shapes = jax.eval_shape(
+            lambda: self.certify(self.envelope(point.anchor), point, point.anchor, detour=False)[0]
+        )
         upper, lower = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
         return Bounds(
             upper._replace(value=upper.value + jnp.inf), lower._replace(value=lower.value - jnp.inf)
         )
 
+    def greedy(self, scales: "Scales") -> Bounds:
+        """The bounds from potentials of 0, if they meet `tol`: each point goes to its cheapest partners.
+
+        That solves equal and nearly equal measures, whose value the round-off of other potentials would hide.
+        """
+        zero = jnp.zeros_like(self.b)
+        temperature = jnp.maximum(1e-3 * scales.least, 1e3 * round_off(zero) * scales.nearest)
+        temperature = jnp.maximum(temperature, jnp.maximum(self.epsilon, tiny(zero) ** 0.9))
+        point = Point(zero, finite_or_zero(log_weights(self.b / self.b.max())), 1 / temperature)
+        bounds = self.certify(self.envelope(zero), point, zero, detour=False)[0]
+        solved = (self.error(bounds) <= self.tol) & (self.tol > 0)
+        return Bounds(
+            bounds.upper._replace(value=jnp.where(solved, bounds.upper.value, jnp.inf)),
+            bounds.lower._replace(value=jnp.where(solved, bounds.lower.value, -jnp.inf)),
+        )
+
     def error(self, bounds: Bounds) -> Scalar:
         """The relative gap, or 0 if both bounds are zero to round-off."""
         upper, lower = jnp.abs(bounds.upper.value), jnp.abs(bounds.lower.value)
-        zero = jnp.maximum(upper, lower) <= 4 * bounds.upper.padding + self.resolution()
+        zero = jnp.maximum(upper, lower) <= self.resolution
         return jnp.where(
             zero, 0, jnp.where(upper == jnp.inf, jnp.inf, bounds.gap / jnp.maximum(upper, tiny(upper)))
         )
-
-    def resolution(self) -> Scalar | float:
-        """A value that counts as zero beside the costs."""
-        return 0.0
 
     def infeasible(self, bounds: Bounds) -> Array:
         return bounds.lower.value == jnp.inf
@@ -191,7 +241,11 @@ class Saddle(eqx.Module):
     def settled(self, bounds: Bounds) -> Array:
         """Whether more steps are of no use."""
         error = self.error(bounds)
-        finished = (error <= self.tol) | (bounds.gap <= 3 * bounds.upper.padding)
+        # While the plan is hot, the potentials and their round-off still shrink as it cools.
+        padding = jnp.maximum(bounds.upper.padding, bounds.lower.padding)
+        size = padding / (PADDING * round_off(error))
+        cold = bounds.upper.point.beta * jnp.maximum(size / 30, 2 * self.epsilon) >= 1
+        finished = (error <= self.tol) | (cold & (bounds.gap <= 3 * padding))
         return (finished & (self.tol > 0)) | self.infeasible(bounds) | jnp.isnan(bounds.gap)
 
     def hottest(self) -> Scalar:
@@ -224,16 +278,25 @@ class Coupling(Saddle):
     def largest(self) -> Scalar:
         return self.geometry._largest()
 
-    def resolution(self) -> Scalar | float:
-        # In a matrix, huge costs may stand for forbidden pairs.
-        return PADDING * round_off(self.spread) * self.spread if self.ceiling is None else 0.0
-
     def certify(
-        self, levels: Envelope, point: Point, theta: Columns, kernel: Tilted | None = None
+        self,
+        levels: Envelope,
+        point: Point,
+        theta: Columns,
+        kernel: Tilted | None = None,
+        *,
+        detour: bool = True,
     ) -> tuple[Bounds, Diagnosis, Scalar]:
         kernel = self.geometry._tilted(levels, point.beta) if kernel is None else kernel
         upper, diagnosis = upper_bound(
-            self.geometry, kernel, point, self.a, self.b, self.epsilon, self.cancellation
+            self.geometry,
+            kernel,
+            point,
+            self.a,
+            self.b,
+            self.epsilon,
+            self.cancellation,
+            self.tol if detour else None,
         )
         lower = self._lower_bound(theta)
         bias = cooling_gap(upper, lower, diagnosis)
@@ -248,11 +311,12 @@ class Coupling(Saddle):
         stranded = ((f == jnp.inf) & (a > 0)).any() | ((g == jnp.inf) & (b > 0)).any()
         f, g = finite_or_zero(f), finite_or_zero(g)
         size = (a * jnp.abs(f)).sum() + (b * jnp.abs(g)).sum() + self.cancellation
-        f -= PADDING * round_off(a) * (size + self.epsilon * math.log(len(a) + 1))
+        padding = PADDING * round_off(a) * (size + self.epsilon * math.log(len(a) + 1))
+        f -= padding
         value = (a * f).sum() + (b * g).sum()
         if self.ceiling is not None:
             # A feasible plan costs at most the ceiling, and its entropy term at most epsilon log n.
             stranded |= value > self.ceiling + 1e-3 * jnp.abs(self.ceiling) + self.epsilon * math.log(
                 len(a) + 1
             )
-        return Lower(jnp.where(stranded, jnp.inf, value), f, g)
+        return Lower(jnp.where(stranded, jnp.inf, value), f, g, padding)

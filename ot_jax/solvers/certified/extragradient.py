@@ -127,7 +127,7 @@ class Steps(Solver[State]):
         beta = 1 / self.problem.hottest()
         return Start(logits, beta, self.problem.epsilon * logits)
 
-    def init(self, start: Start, bounds: Bounds | None, done: Array) -> State:
+    def init(self, start: Start, bounds: Bounds | None, skip: Array) -> State:
         point = Point(jnp.zeros_like(start.logits), start.logits, start.beta)
         if self.constants is None:
             dual, scale = start.theta, 4 * WINDOW / start.beta
@@ -135,6 +135,7 @@ class Steps(Solver[State]):
             dual = jnp.arctanh(jnp.clip(start.theta / self.constants.bound, -0.5, 0.5))
             scale = self.constants.bound / self.constants.primal_step
         bounds, count = self.problem.unknown(point) if bounds is None else bounds, jnp.zeros((), jnp.int32)
+        done = skip | self.problem.settled(bounds)
         scale, average = jnp.maximum(scale, self.problem.epsilon), Average(point.offset, point.beta, dual)
         # A first window of no steps finds the first midpoint.
         mark = jnp.full_like(scale, jnp.inf)

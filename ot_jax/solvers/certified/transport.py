@@ -22,7 +22,7 @@ from ot_jax.iteration.unrolled import check_adjoint
 from ot_jax.plan import Plan, RoundedPlan
 from ot_jax.solvers.alternating import Alternating
 from ot_jax.solvers.certified.annealing import Annealing
-from ot_jax.solvers.certified.certificate import Bounds, Coupling, c_transform, weighted
+from ot_jax.solvers.certified.certificate import Bounds, Coupling, Scales, c_transform, weighted
 from ot_jax.solvers.certified.extragradient import Extragradient, Start, Steps
 from ot_jax.solvers.entropic import SinkhornSolution
 from ot_jax.solvers.problem import Inputs, Problem, dual
@@ -132,6 +132,7 @@ def _iterate(options: _Options, given: Problem, earlier: _Earlier | None, tol: S
     mass, epsilon, geometry = given.a.sum(), given.epsilon, given.geometry._resident()
     a, b = given.a / mass, given.b / given.b.sum()
     spread = geometry._spread(a, b, jnp.full_like(mass, jnp.inf))
+    scales, cancellation = Scales.of(geometry, a, b), given.geometry._cancellation(a, b)
     problem = Coupling(
         geometry=geometry,
         a=a,
@@ -139,7 +140,8 @@ def _iterate(options: _Options, given: Problem, earlier: _Earlier | None, tol: S
         epsilon=epsilon,
         tol=tol,
         spread=jnp.where(spread > 0, spread, 1),
-        cancellation=given.geometry._cancellation(a, b),
+        cancellation=cancellation,
+        resolution=scales.resolution(cancellation, epsilon),
         constant=epsilon * (mass - 1 - jnp.log(mass)),
         ceiling=geometry._ceiling(),
         regularised=options.regularised,
@@ -152,13 +154,12 @@ def _iterate(options: _Options, given: Problem, earlier: _Earlier | None, tol: S
         beta, logs = 1 / jnp.maximum(temperature, epsilon), finite_or_zero(log_weights(b))
         warm = jnp.isfinite(beta * (g + primal)).all()
         start = select(warm, Start(beta * primal + logs, beta, g + epsilon * logs), start)
-    run, bounds = None, None
+    run, bounds = None, problem.greedy(scales)
     if options.method.anneal:
         annealing = Annealing(problem, loop.max_steps)
-        run = loop.run(annealing, annealing.init(start, warm, invalid))
+        run = loop.run(annealing, annealing.init(start, bounds, warm, invalid))
         start, bounds = run.state.solved, run.state.bounds
-    done = invalid if bounds is None else invalid | problem.settled(bounds)
-    run = loop.run(steps, steps.init(start, bounds, done), after=run)
+    run = loop.run(steps, steps.init(start, bounds, invalid), after=run)
     return run._replace(state=(run.state.bounds, problem.error(run.state.bounds)))
 
 

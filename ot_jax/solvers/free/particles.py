@@ -23,6 +23,7 @@ from ot_jax.iteration.implicit import stationary
 from ot_jax.iteration.loop import Loop, Signal, Solver
 from ot_jax.iteration.status import Solution, ending, report
 from ot_jax.iteration.undefined import undefined
+from ot_jax.solvers.accuracy import Goal
 from ot_jax.solvers.clouds import Clouds
 from ot_jax.solvers.entropic import Options, iterate
 from ot_jax.solvers.free.stack import Stack, between, potential_and_mean
@@ -153,10 +154,10 @@ class _Descent(Solver[_State]):
 
     def _evaluate(self, x: Array, a: Array, earlier: _Seen) -> _Seen:
         epsilon, w, options = self.epsilon, self.stack.weights, Options(None, None, Loop(2000), None)
-        tol = jnp.clip(self.tol / 10, 1e-4, 1e-3)
+        goal = Goal.of(jnp.clip(self.tol / 10, 1e-4, 1e-3), None)
 
         def solve(cloud: PointCloud, b: Array, start: Array, symmetric: bool = False) -> tuple[Array, ...]:
-            found = iterate(Problem(cloud, a, b, epsilon), start, tol, jnp.array(False), symmetric, options)
+            found = iterate(Problem(cloud, a, b, epsilon), start, goal, jnp.array(False), symmetric, options)
             return (
                 found.value + epsilon,
                 found.f,

@@ -19,10 +19,13 @@ from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.loop import Signal, Solver
 from ot_jax.solvers.clouds import Parts
 from ot_jax.solvers.line.dual import Sorted
+from ot_jax.solvers.line.pair import Two
+from ot_jax.solvers.line.shooting import shoot
 from ot_jax.solvers.line.staircase import Staircase, staircase
 
 STEPS = ("line_search", "fixed", "pairwise")
 PERIOD, TRIALS = 16, 4  # of so many steps, the last few try Newton steps
+PATIENCE = 2 * PERIOD  # steps before two measures are solved by shooting, and one more for 1,000 points
 
 
 class FrankWolfe(eqx.Module):
@@ -33,8 +36,8 @@ class FrankWolfe(eqx.Module):
             the worst stored vertex to the new one.
         atoms: How many vertices the pairwise steps store. When the store is full, its lightest two merge.
         refine: Whether the line search takes conjugate directions. `transport_1d` then also tries Newton
-            steps on the plan's blocks, and starts from a solution for binned points. False gives
-            the paper's method.
+            steps on the plan's blocks, starts from a solution for binned points, and solves by shooting if
+            the first steps are not enough. False gives the paper's method.
     """
 
     step: str = eqx.field(static=True)
@@ -80,8 +83,11 @@ class State(NamedTuple):
     lower: Bound
     upper: Bound
     zero: Scalar  # the value that round-off in the marginals alone can cost
+    drift: Scalar  # the round-off of the latest vertex, by which a mix of vertices may be infeasible
     error: Scalar
     done: Array
+    pausing: Array
+    shot: Array
 
 
 class Steps(Solver[State]):
@@ -96,10 +102,19 @@ class Steps(Solver[State]):
             exits=()
         )
         bounds = Bound(-far, zero, z), Bound(far, zero, blank)
-        return State(Iterate(z, z, z, shares[:, None] * z, shares), *bounds, zero, far, skip)
+        return State(
+            Iterate(z, z, z, shares[:, None] * z, shares),
+            *bounds,
+            zero,
+            zero,
+            far,
+            skip,
+            jnp.array(False),
+            jnp.array(False),
+        )
 
     def signal(self, state: State) -> Signal:
-        return Signal(state.error, state.done, bounds=(state.lower.value, state.upper.value))
+        return Signal(state.error, state.done, state.pausing, (state.lower.value, state.upper.value))
 
     def step(self, state: State, workspace: None, count: Array) -> State:
         problem, z = self.problem, state.iterate.trial
@@ -110,27 +125,62 @@ class Steps(Solver[State]):
         # Far from the optimum the two terms of the primal cancel, and must not pass for a small one.
         primal += round_off(z) * jnp.abs(dual - primal) * 4
         seen = Bound(primal, noise, Staircase(path.indices, (), mass * path.masses))
-        upper = select(primal + noise / 2 < state.upper.value + state.upper.noise / 2, seen, state.upper)
+        state, sane = self._judge(state, Bound(dual, noise + state.drift, z), seen)
+
+        def move() -> tuple[Iterate, Scalar, Scalar]:
+            vertex = problem.vertex(path, costs)
+            held = jnp.minimum(mass, sum(w.sum() for w in problem.masses))  # a wild iterate has any mass
+            padding = problem.padding(marginals, vertex)
+            zero = 2 * held * jnp.minimum(padding, 4 * round_off(z) * problem.price())
+            moved = self._move(state.iterate, marginals, path, vertex, count)
+            cold = jax.tree.map(jnp.zeros_like, moved)._replace(shares=state.iterate.shares)
+            return select(sane | (count > 0), moved, cold), zero, held * padding / 2  # a bad start is dropped
+
+        iterate, zero, drift = lax.cond(
+            batch_max(~state.done), move, lambda: (state.iterate, state.zero, state.drift)
+        )
+        return state._replace(
+            iterate=iterate, zero=zero, drift=drift, pausing=count + 1 == PATIENCE + len(z) // 1000
+        )
+
+    def conclude(self, state: State, workspace: None) -> State:
+        """Check the plan of two measures by its own objective, and shoot if that is not good enough.
+
+        A step takes its plan's marginals to be the dual's gradient, which large potentials can spoil.
+        """
+        problem, state = self.problem, state._replace(pausing=jnp.array(False))
+        if not isinstance(problem, Two):
+            return state
+        upper = state.upper
+        upper = upper._replace(
+            value=jnp.maximum(upper.value, problem.primal(upper.witness) - upper.noise / 2)
+        )
+        state = self._judge(state._replace(upper=upper), state.lower, upper)[0]
+        if not self.method._refined:
+            return state
+        wanted = (self.tol > 0) & ~state.shot & (state.error > self.tol)
+
+        def shot() -> State:
+            z, path = shoot(problem, wanted)
+            noise, primal = problem.mass(z) * problem.padding(problem.marginals(z), z), problem.primal(path)
+            bounds = Bound(problem.dual(z), noise, z), Bound(primal, 8 * round_off(z) * primal, path)
+            return select(wanted, self._judge(state._replace(shot=wanted), *bounds)[0], state)
+
+        return lax.cond(batch_max(wanted), shot, lambda: state)
+
+    def _judge(self, state: State, lower: Bound, upper: Bound) -> tuple[State, Array]:
+        """The state with the better of each bound, and whether the lower one is sane."""
+        upper = select(
+            upper.value + upper.noise / 2 < state.upper.value + state.upper.noise / 2, upper, state.upper
+        )
         lower = select(
-            dual - noise / 2 > state.lower.value - state.lower.noise / 2, Bound(dual, noise, z), state.lower
+            lower.value - lower.noise / 2 > state.lower.value - state.lower.noise / 2, lower, state.lower
         )
         noise = (lower.noise + upper.noise) / 2
         sane = lower.value >= -lower.noise - state.zero  # the potentials 0 give no less
         error = relative_gap(lower.value, upper.value, noise, jnp.where(sane, state.zero + 2 * noise, 0))
         done = (self.tol > 0) & ((error <= self.tol) | (sane & (upper.value - lower.value <= noise / 4)))
-
-        def move() -> tuple[Iterate, Scalar]:
-            vertex = problem.vertex(path, costs)
-            held = jnp.minimum(mass, sum(w.sum() for w in problem.masses))  # a wild iterate has any mass
-            zero = (
-                2 * held * jnp.minimum(problem.padding(marginals, vertex), 4 * round_off(z) * problem.price())
-            )
-            moved = self._move(state.iterate, marginals, path, vertex, count)
-            cold = jax.tree.map(jnp.zeros_like, moved)._replace(shares=state.iterate.shares)
-            return select(sane | (count > 0), moved, cold), zero  # a bad start is dropped
-
-        iterate, zero = lax.cond(batch_max(~done), move, lambda: (state.iterate, state.zero))
-        return State(iterate, lower, upper, zero, error, done)
+        return state._replace(lower=lower, upper=upper, error=error, done=done), sane
 
     def _move(
         self, iterate: Iterate, marginals: Parts, path: Staircase, vertex: Vector, count: Array

@@ -61,6 +61,14 @@ class Two(Sorted):
     def dual(self, z: Vector) -> Scalar:
         return self.penalty.payoff(self.translated(z), self.weights)
 
+    def primal(self, path: Staircase) -> Scalar:
+        """The objective of any plan."""
+        first, second = (
+            jnp.zeros_like(w).at[index].add(path.masses, **IN_BOUNDS)
+            for w, index in zip(self.masses, path.indices, strict=True)
+        )
+        return (path.masses * self.costs(path)).sum() + self.penalty.charge((first, second), self.weights)
+
     def longest_step(self, z: Vector, direction: Vector) -> Scalar | float:
         if not self.penalty.berg:
             return 1.0

@@ -164,7 +164,7 @@ class Linearised(eqx.Module):
             # JAX 0.7 transposes a scan in its carry only. The products keep the constant tangents there.
             return (own + velocity, velocity, 1 * mixed, 1 * source), None
 
-        start = own, jnp.zeros_like(own), mixed, jnp.asarray(source, own.dtype)
+        start: tuple[Array, ...] = own, jnp.zeros_like(own), mixed, jnp.asarray(source, own.dtype)
         own = lax.scan(repeat, start, self.equation.relaxation())[0][0]
         return own, outer((mixed, own))[0]
 

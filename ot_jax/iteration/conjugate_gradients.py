@@ -1,0 +1,39 @@
+"""Conjugate gradients, in a weighted inner product."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int, Scalar
+
+from ot_jax._arrays import rough_sums, tiny
+from ot_jax.iteration.equation import Vector
+
+
+class Descent(NamedTuple):
+    x: Vector
+    residual: Vector
+    direction: Vector
+    square: Scalar  # of the residual's norm
+    steps: Int[Array, ""]
+
+
+def conjugate_gradients(
+    matvec: Callable[[Vector], Vector], b: Vector, metric: Vector, tol: float, max_steps: Array | int
+) -> Descent:
+    """Solve A x = b to the relative residual `tol`, for an A that is positive definite in this metric."""
+
+    def step(state: Descent) -> Descent:
+        image = matvec(state.direction)
+        (curvature,) = rough_sums(metric * state.direction * image)
+        length = jnp.where(curvature > tiny(b), state.square / curvature, 0)
+        residual = state.residual - length * image
+        square = jnp.where(length > 0, rough_sums(metric * residual**2)[0], 0)  # a breakdown ends the loop
+        direction = residual + square / state.square * state.direction
+        return Descent(state.x + length * state.direction, residual, direction, square, state.steps + 1)
+
+    start = Descent(jnp.zeros_like(b), b, b, rough_sums(metric * b**2)[0], jnp.zeros((), jnp.int32))
+    return lax.while_loop(
+        lambda state: (state.square > tol**2 * start.square) & (state.steps < max_steps), step, start
+    )

@@ -1,0 +1,219 @@
+"""A fixed point that is solved for its value too, and not only for its marginals.
+
+The value lacks about what it would cost to carry the marginals' error to its place. Between distant clusters
+that can be most of the value, while the error is under any usual tolerance. So the error is also weighed by
+each point's price. That gives the value's doubt, and the run goes on until both are small.
+
+Plain steps cannot mend such an error. A cluster that lacks the mass d moves by d epsilon a step, and has to
+move by its distance from the rest. Two things take over:
+
+- When the error stalls, a damped Newton step. Its conjugate gradients find the clusters with no geometry,
+  since a shift of one cluster is nearly in the Hessian's null space.
+- When those steps keep reaching their bound, a second annealing from the scale of the distances. The doubt
+  must be small at each of its levels, so a flow between clusters is found while it is hot, and never lost.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int, PyTree, Scalar
+
+from ot_jax._arrays import rough_sums, round_off, tiny
+from ot_jax._batching import batch_max
+from ot_jax.iteration import fixed_point
+from ot_jax.iteration.conjugate_gradients import conjugate_gradients
+from ot_jax.iteration.equation import Vector
+from ot_jax.iteration.fixed_point import LONGEST_JUMP, NEGLIGIBLE, RATIO, Accelerated, Evaluation
+from ot_jax.iteration.loop import Signal, Solver
+
+FIRST_WAIT, WAIT = 24, 4  # steps that do not halve the error, before the first Newton step and later ones
+PRODUCTS = 200  # the most in one Newton step
+FORCING = 0.03  # the relative residual of its linear solve
+FAR = 48.0  # in units of epsilon: Newton steps that add up to more start the second annealing
+GRACE = 200  # steps for a wish, beyond four times those that reached the tolerance
+
+
+class Stakes(NamedTuple):
+    """What an error in the marginals does to the value."""
+
+    masses: Vector  # the marginal that is wanted
+    prices: Vector  # of bringing a unit of mass to each point
+    stiffness: Scalar  # rho + epsilon. A penalty absorbs the relative error r at the price stiffness r / 2.
+    noise: Vector | float  # a relative error that counts as round-off in the weights
+    scale: Scalar  # the value may be wrong by tol times this
+
+    def losses(self, residual: Vector) -> Vector:
+        """What each point's error may cost the value."""
+        size = jnp.maximum(jnp.abs(jnp.expm1(jnp.minimum(-residual, 40))) - self.noise, 0)
+        absorbed = jnp.where(size > 0, self.stiffness * jnp.abs(residual) / 2, 0)
+        return self.masses * size * jnp.minimum(self.prices, absorbed)
+
+    def doubt(self, losses: Vector) -> Scalar:
+        return rough_sums(losses)[0] / (self.scale + tiny(losses))
+
+
+class Newton(NamedTuple):
+    step: Vector
+    doubt: Scalar  # a sharper one for the point from which it starts
+    length: Scalar  # the largest move of a point that has mass
+    products: Int[Array, ""]
+
+
+class GuardedState(NamedTuple):
+    inner: fixed_point.State  # its result is the map's, with the doubt of its value
+    mark: Scalar  # the error when it last halved
+    due: Int[Array, ""]  # the step at which to try Newton's
+    trust: Scalar  # the bound on that step
+    tried: Bool[Array, ""]  # whether the last step was one
+    travelled: Scalar  # by such steps, at this level
+    products: Int[Array, ""]  # that all of them took
+    deadline: Int[Array, ""]  # for the wish
+    scale: Scalar  # that of the stakes when the second annealing began, and NaN before
+    hotter: Vector  # its solution one level up, or NaN
+
+
+class Guarded(Solver[GuardedState]):
+    """`Accelerated`, for a map whose evaluations have `stakes`.
+
+    The inner tolerance may be tighter than `enough`. It is then a wish, and gets a bounded number of steps.
+    `summit` is the first level of the second annealing, or 0 for none.
+    """
+
+    inner: Accelerated
+    enough: Scalar
+    summit: Int[Array, ""]
+
+    @staticmethod
+    def levels(prices: Vector, epsilon: Scalar) -> Int[Array, ""]:
+        """The level at which all points touch. A price is about half the cost of the link that it needs."""
+        ratio = jnp.maximum(prices.max() / (2 * epsilon), RATIO)
+        return jnp.ceil(jnp.log(ratio) / math.log(RATIO)).astype(jnp.int32)
+
+    def init(self, start: Vector, result: PyTree, *, warm: Array, skip: Array) -> GuardedState:
+        zero, count = jnp.zeros_like(self.inner.tol), jnp.zeros((), jnp.int32)
+        return GuardedState(
+            inner=self.inner.init(start, (result, zero), warm=warm, skip=skip),
+            mark=zero + jnp.inf,
+            due=count + FIRST_WAIT,
+            trust=zero + 2,
+            tried=jnp.array(False),
+            travelled=zero,
+            products=count,
+            deadline=count + self.inner.max_steps,
+            scale=zero + jnp.nan,
+            hotter=jnp.full_like(start, jnp.nan),
+        )
+
+    def signal(self, state: GuardedState) -> Signal:
+        return self.inner.signal(state.inner)
+
+    def prepare(self, state: GuardedState) -> tuple[GuardedState, Any]:
+        inner, workspace = self.inner.prepare(state.inner)
+        return state._replace(inner=inner), workspace
+
+    def step(self, state: GuardedState, workspace: Any, count: Array) -> GuardedState:
+        solver, before = self.inner, state.inner
+        epsilon, reheated = solver.temperature(before.level), ~jnp.isnan(state.scale)
+
+        def evaluate(offset: Vector) -> Evaluation:
+            return solver.problem.evaluate(workspace, before.anchor, offset, epsilon, count)
+
+        # Above the final level only the second annealing has a doubt, and it is relative to the final value.
+        seen = evaluate(before.offset)
+        scale = jnp.where(before.level == 0, seen.stakes.scale, jnp.where(reheated, state.scale, jnp.inf))
+        stakes = seen.stakes._replace(scale=scale)
+        seen = seen._replace(stakes=stakes, doubt=stakes.doubt(stakes.losses(seen.residual)))
+
+        state, trying = self._decide(state, seen, count)
+        newton = lax.cond(
+            batch_max(trying),
+            lambda: _newton(evaluate, before.offset, seen, state.trust, epsilon, trying),
+            lambda: Newton(seen.residual, jnp.asarray(seen.doubt), state.trust, jnp.zeros_like(count)),
+        )
+        doubt = jnp.where(trying & (newton.doubt < seen.doubt), newton.doubt, seen.doubt)
+        after = solver.absorb(before, seen._replace(doubt=doubt, result=(seen.result, doubt)), count)
+        after = solver.redirect(after, trying & ~after.stale, before.offset + newton.step)
+        state = state._replace(
+            inner=after._replace(warm=jnp.where(trying, 0, after.warm)),
+            travelled=state.travelled
+            + jnp.where(trying & (newton.length > state.trust / 2), newton.length, 0),
+            products=state.products + newton.products,
+        )
+        return self._reschedule(state, before.level, scale, count)
+
+    def _decide(self, state: GuardedState, seen: Evaluation, count: Array) -> tuple[GuardedState, Array]:
+        """Whether to try a Newton step now. The last one's fate sets its bound."""
+        solver, worst = self.inner, jnp.maximum(seen.error, seen.doubt)
+        rejected, halved = solver.rejects(state.inner, seen), worst < state.mark / 2
+        trust = jnp.where(state.tried, jnp.where(rejected, state.trust / 4, 2 * state.trust), state.trust)
+        # With tol = 0 the work is fixed. Otherwise the products may add twice `max_steps` to it.
+        allowed = (solver.depth > 0) & (solver.tol > 0) & (state.products < 2 * solver.max_steps)
+        trying = allowed & (count >= state.due) & ~halved & ~rejected & (worst > solver.tol / 4)
+        wait = jnp.where(trying | (state.products > 0), WAIT, FIRST_WAIT)
+        return state._replace(
+            mark=jnp.where(halved | trying, worst, state.mark),
+            due=jnp.where(halved | trying, count + wait, state.due),
+            trust=jnp.clip(trust, 0.25, LONGEST_JUMP),
+            tried=trying,
+        ), trying
+
+    def _reschedule(self, state: GuardedState, level: Array, scale: Scalar, count: Array) -> GuardedState:
+        """Begin the second annealing, predict its next level, or give up the wish. `level` was the step's."""
+        inner, reheated = state.inner, ~jnp.isnan(state.scale)
+        reheat = (self.summit > 0) & ~reheated & ~inner.done & (level == 0) & (state.travelled > FAR)
+        cooled = inner.level < level
+        # Across a link with the flow d, potentials differ by C + temperature log d. So a secant is exact.
+        trend = jnp.where(reheated & cooled, inner.anchor - state.hotter, 0) / RATIO
+        deadline = jnp.where(inner.best <= self.enough / 2, 4 * count + GRACE, state.deadline)
+        deadline = jnp.where(reheat, self.inner.max_steps, jnp.minimum(deadline, state.deadline))
+        return state._replace(
+            inner=inner._replace(
+                anchor=inner.anchor + jnp.where(jnp.isnan(trend), 0, trend),
+                level=jnp.where(reheat, self.summit, inner.level),
+                best=jnp.where(reheat, jnp.inf, inner.best),
+                stale=inner.stale | reheat,
+                done=inner.done | (count >= deadline),
+            ),
+            mark=jnp.where(cooled | reheat, jnp.inf, state.mark),
+            travelled=jnp.where(cooled | reheat, 0, state.travelled),
+            deadline=deadline,
+            scale=jnp.where(reheat, scale, state.scale),
+            hotter=jnp.where(reheated & cooled, inner.anchor, state.hotter),
+        )
+
+
+def _newton(
+    evaluate: Callable[[Vector], Evaluation],
+    offset: Vector,
+    seen: Evaluation,
+    trust: Scalar,
+    epsilon: Scalar,
+    wanted: Array,
+) -> Newton:
+    """A damped Newton step from `offset`, where the map gave `seen`.
+
+    The Hessian is a graph's Laplacian, and is symmetric in the metric of the present marginal. Adding
+    |r| / trust to its diagonal bounds every entry of the step by `trust`, and fades as the residual r does.
+    """
+    slope, stakes = jax.linearize(lambda offset: evaluate(offset).residual, offset)[1], seen.stakes
+    residual = jnp.where(seen.metric > 0, jnp.clip(seen.residual, -1, 1), 0)
+    damping = jnp.abs(residual) / trust + 4 * round_off(residual)
+    found = conjugate_gradients(
+        lambda v: jnp.where(seen.metric > 0, damping * v - slope(v), 0),
+        jnp.expm1(residual),
+        seen.metric * jnp.exp(-residual),
+        FORCING,
+        jnp.where(wanted, PRODUCTS, 0),
+    )
+    rest = seen.residual - residual  # a point's own, which the plain step mends
+    step = jnp.clip(found.x, -trust, trust) + rest
+    step = jnp.where(jnp.isfinite(step), step, seen.residual)
+    # The error that the step removes is near its place, and costs only what the step gains.
+    left = found.residual + damping * found.x + rest
+    losses = stakes.losses(left) + epsilon * jnp.abs(stakes.masses * seen.residual * step)
+    length = jnp.where(seen.metric > NEGLIGIBLE / len(step), jnp.abs(step), 0).max()
+    return Newton(step, stakes.doubt(losses), length, found.steps)

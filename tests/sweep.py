@@ -1,0 +1,294 @@
+"""Checks of each solver on awkward data, in float32 with its defaults, against answers in float64.
+
+A check takes a seed. It yields the solution's `converged`, and then a name for each fault that it finds.
+"""
+
+import functools
+
+import awkward
+import jax
+import jax.numpy as jnp
+import numpy as np
+import reference
+import reference_entropic as entropic
+import reference_gaussian
+from reference import kl, power_cost
+from reference_fit import Barycenters
+
+import ot_jax as otx
+
+GRID, GRID_COST = otx.Grid((awkward.SIDE,) * 2), reference.grid_cost((awkward.SIDE,) * 2)
+PROBE = np.float32(np.random.default_rng(0).normal(size=(awkward.N, awkward.D)))
+
+
+def distance(found, expected):
+    return np.linalg.norm(np.ravel(found) - np.ravel(expected)) / (np.linalg.norm(expected) + 1e-30)
+
+
+def derivative(name, found, expected, excused=lambda: False):
+    if not np.isfinite(found).all():
+        yield f"{name} is not finite"
+    elif np.abs(np.ravel(found) - np.ravel(expected)).max() < 1e-12:
+        return
+    elif (error := distance(found, expected)) > 0.05 and not excused():
+        yield f"{name} is {error:.0%} off"
+
+
+def entropic_value(found, expected, epsilon):
+    if not abs(found - expected) <= 1e-2 * abs(expected) + 1e-3 * epsilon:
+        yield f"the value is {found}, not {expected}"
+
+
+def bounds(solution, optimum, tol):
+    """They always hold, but for the reference's own error. If it has converged, they are close."""
+    lower, upper, slack = (
+        float(solution.lower_bound),
+        float(solution.upper_bound),
+        1e-6 * abs(optimum) + 1e-10,
+    )
+    if not lower - slack <= optimum <= upper + slack:
+        yield f"{optimum} is outside [{lower}, {upper}]"
+    elif solution.converged and upper - optimum > tol * abs(upper) + 1e-6:
+        yield f"the value is {upper}, not {optimum}"
+
+
+def at_a_kink(C, exact, gradient):
+    """Whether a change of the weights by 1e-5 of themselves moves this gradient by more than 1%."""
+    changes = np.random.default_rng(0).normal(1, 1e-5, (8, len(C)))
+    nearby = (entropic.solve(C, exact.a * change, exact.b, exact.epsilon) for change in changes)
+    return any(distance(gradient(each), gradient(exact)) > 0.01 for each in nearby)
+
+
+def in_points(G, x, y):
+    """A gradient in the squared distances, as one in x."""
+    return 2 * (G.sum(1)[:, None] * np.float64(x) - G @ np.float64(y))
+
+
+def in_logits(a, f):
+    return a * (f - a @ f)
+
+
+def tilted(a, logits):
+    return a * jnp.exp(logits) / (a * jnp.exp(logits)).sum()
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _clouds(solver, x, y, a, b, epsilon):
+    def value(x, logits):
+        return solver(otx.PointCloud(x, y), tilted(a, logits), b, epsilon=epsilon).value
+
+    solution, zero = solver(otx.PointCloud(x, y), a, b, epsilon=epsilon), jnp.zeros_like(a)
+    return solution.converged, solution.value, jax.grad(value)(x, zero), jax.grad(value, 1)(x, zero)
+
+
+def sinkhorn(seed):
+    x, y, a, b, epsilon = data = awkward.cloud(seed)
+    converged, value, dx, da = _clouds(otx.sinkhorn, *data)
+    yield converged
+    exact = entropic.solve(C := power_cost(x, y), a, b, epsilon)
+    yield from entropic_value(value, exact.value, epsilon)
+    yield from derivative("d/dx", dx, in_points(exact.P, x, y))
+    kink = functools.partial(at_a_kink, C, exact, lambda s: in_logits(s.a, s.f))
+    yield from derivative("d/da", da, in_logits(exact.a, exact.f), kink)
+
+
+def divergence(seed):
+    x, y, a, b, epsilon = data = awkward.cloud(seed + 1000)
+    converged, value, dx, da = _clouds(otx.sinkhorn_divergence, *data)
+    yield converged
+    exact, first, second = (
+        entropic.solve(power_cost(*points), *weights, epsilon)
+        for points, weights in (((x, y), (a, b)), ((x, x), (a, a)), ((y, y), (b, b)))
+    )
+    expected, own = exact.value - (first.value + second.value) / 2, (first.f + first.g) / 2
+    yield from entropic_value(value, expected, epsilon)
+
+    def fitted():
+        return expected < 1e-6 * epsilon
+
+    def kink():
+        return fitted() or at_a_kink(power_cost(x, y), exact, lambda s: in_logits(s.a, s.f - own))
+
+    yield from derivative("d/dx", dx, in_points(exact.P, x, y) - in_points(first.P, x, x), fitted)
+    yield from derivative("d/da", da, in_logits(exact.a, exact.f - own), kink)
+
+
+@jax.jit
+def _plans(x, y, a, b, epsilon):
+    def readings(x, logits):
+        solution = otx.sinkhorn(otx.PointCloud(x, y), tilted(a, logits), b, epsilon=epsilon)
+        moved = (a[:, None] * PROBE * solution.plan.barycentric_map()).sum()
+        return jnp.stack([solution.transport_cost, moved]), solution.converged
+
+    dx, converged = jax.jacrev(readings, has_aux=True)(x, jnp.zeros_like(a))
+    return converged, dx, jax.grad(lambda logits: readings(x, logits)[0][0])(jnp.zeros_like(a))
+
+
+def plan(seed):
+    x, y, a, b, epsilon = data = awkward.cloud(seed + 2000)
+    converged, dx, da = _plans(*data)
+    yield converged
+    exact = entropic.solve(C := power_cost(x, y), a, b, epsilon)
+    of_cost, of_map = entropic.pull_back(exact, C), entropic.pull_back(exact, np.float64(PROBE) @ y.T)
+
+    def coarse():
+        return np.abs(exact.f[a > 0]).max() > 1000 * epsilon
+
+    yield from derivative("d cost/dx", dx[0], in_points(of_cost[0] + exact.P, x, y), coarse)
+    yield from derivative("d map/dx", dx[1], in_points(of_map[0], x, y), coarse)
+    kink = functools.partial(at_a_kink, C, exact, lambda s: entropic.pull_back(s, C)[1])
+    yield from derivative("d cost/da", da, of_cost[1], kink)
+
+
+@jax.jit
+def _images(a, b, epsilon):
+    solution = otx.sinkhorn_divergence(GRID, a, b, epsilon=epsilon)
+    gradient = jax.grad(lambda t: otx.sinkhorn_divergence(GRID, tilted(a, t), b, epsilon=epsilon).value)
+    return solution.converged, solution.value, gradient(jnp.zeros_like(a))
+
+
+def image_divergence(seed):
+    a, b, epsilon = data = awkward.images(seed)
+    converged, value, da = _images(*data)
+    yield converged
+    exact, first, second = (entropic.solve(GRID_COST, *pair, epsilon) for pair in ((a, b), (a, a), (b, b)))
+    yield from entropic_value(value, exact.value - (first.value + second.value) / 2, epsilon)
+    yield from derivative("d/da", da, in_logits(exact.a, exact.f - (first.f + first.g) / 2))
+
+
+@jax.jit
+@functools.partial(jax.grad, has_aux=True)
+def _matrices(C, a, b, epsilon):
+    solution = otx.sinkhorn(otx.CostMatrix(C), a, b, epsilon=epsilon)
+    return solution.value, (solution.converged, solution.value)
+
+
+def matrix(seed):
+    gradient, (converged, value) = _matrices(*(data := awkward.matrix(seed)))
+    yield converged
+    exact = entropic.solve(np.where(data[0] < 1e6, data[0], np.inf), *data[1:])
+    yield from entropic_value(value, exact.value, data[-1])
+    yield from derivative("d/dC", gradient, exact.P)
+
+
+@jax.jit
+def _unbalanced(x, y, a, b, epsilon, rho):
+    def solve(x, logits):
+        return otx.sinkhorn(otx.PointCloud(x, y), a * jnp.exp(logits), b, epsilon=epsilon, rho=rho)
+
+    solution = solve(x, 0.0)
+    return solution.converged, solution.value, jax.grad(lambda *p: solve(*p).value, (0, 1))(x, 0 * a)
+
+
+def unbalanced(seed):
+    x, y, a, b, epsilon = awkward.cloud(seed + 3000)
+    b, rho = b * np.float32([1, 1, 0.5][seed % 3]), epsilon * np.float32(10 ** (seed % 5 + 0.5))
+    converged, value, (dx, da) = _unbalanced(x, y, a, b, epsilon, rho)
+    yield converged
+    exact, a = entropic.relaxed(power_cost(x, y), a, b, epsilon, rho), np.float64(a)
+    yield from entropic_value(value, exact.value, epsilon)
+    yield from derivative("d/dx", dx, in_points(exact.P, x, y))
+    yield from derivative("d/da", da, rho * (a - exact.rows) + epsilon * (a * b.sum() - exact.rows))
+
+
+@jax.jit
+def _transport(geometry, a, b):
+    return otx.transport(geometry, a, b, max_steps=2000)
+
+
+def transport(seed):
+    if seed % 4 == 0:
+        C, a, b, _ = awkward.matrix(seed // 4)
+        geometry, C = otx.CostMatrix(C), np.where(C < 1e6, C, np.inf)
+    elif seed % 8 == 1:
+        (a, b, _), geometry, C = awkward.images(seed // 8), GRID, GRID_COST
+    else:
+        x, y, a, b, _ = awkward.cloud(seed + 4000)
+        geometry, C = otx.PointCloud(x, y), power_cost(x, y)
+    solution = _transport(geometry, a, b)
+    yield solution.converged
+    # Scaled up, since the LP solver's tolerance is absolute.
+    a, b = (1e3 * np.float64(w) / np.float64(w).sum() for w in (a, b))
+    yield from bounds(solution, reference.exact(np.float64(C), a, b) / 1e3, 1e-3)
+
+
+@functools.partial(jax.jit, static_argnames=("p", "penalty"))
+def _line(x, y, a, b, rho, tol, p, penalty):
+    def value(x, logits):
+        solution = otx.transport_1d(x, y, a * jnp.exp(logits), b, p=p, rho=rho, penalty=penalty, tol=tol)
+        return solution.value, solution
+
+    gradient, solution = jax.grad(value, (0, 1), has_aux=True)(x, 0 * a)
+    of_plan = jax.grad(lambda x: value(x, 0.0)[1].plan.marginals()[0] @ PROBE[:, 0])(x)
+    return solution, gradient, of_plan
+
+
+def line(seed):
+    """The answer is our own in float64, once NumPy has found that its plan and its potentials agree."""
+    p, penalty = [(1, "kl"), (2, "kl"), (2, "berg")][seed % 3]
+    solution, gradient, of_plan = _line(*(data := awkward.line(seed)), 1e-4, p, penalty)
+    yield solution.converged
+    x, y, a, b, rho = data = tuple(map(np.float64, data))
+    with jax.enable_x64(True):
+        exact, expected, _ = _line(*data, 1e-10, p, penalty)
+        P, g = map(np.asarray, (exact.plan.dense(), exact.g))
+    C, charge = power_cost(x, y, p), kl if penalty == "kl" else lambda u, v: kl(v, u)
+    primal = (P * C).sum() + rho * (charge(P.sum(1), a) + charge(P.sum(0), b))
+    z, w = np.r_[(C - g)[:, b > 0].min(1)[a > 0], g[b > 0]] / rho, np.r_[a[a > 0], b[b > 0]]
+    assert primal - rho * w @ (-np.expm1(-z) if penalty == "kl" else np.log1p(z)) < 1e-7 * primal + 1e-12
+    yield from bounds(solution, primal, 1e-4)
+    tied = len(np.unique(np.r_[x, y])) < 2 * len(x)
+    yield from derivative("d/dx", gradient[0], expected[0], lambda: tied or p == 1)  # kinks
+    yield from derivative("d/da", gradient[1], expected[1], lambda: primal < 1e-6 * rho)
+    yield from derivative("d plan/dx", of_plan, of_plan)
+
+
+_balanced_line = jax.jit(jax.value_and_grad(lambda *data: otx.transport_1d(*data).value))
+
+
+def balanced_line(seed):
+    x, y, a, b, _ = awkward.line(seed + 1000)
+    value, gradient = _balanced_line(x, y, a, b := b / b.sum())
+    yield True
+    (i, j), P = (np.argsort(z, kind="stable") for z in (x, y)), np.zeros((len(x), len(y)))
+    A, B = (np.cumsum(np.r_[0, w], dtype=np.longdouble) / w.sum(dtype=np.longdouble) for w in (a[i], b[j]))
+    P[np.ix_(i, j)] = np.maximum(np.minimum.outer(A[1:], B[1:]) - np.maximum.outer(A[:-1], B[:-1]), 0)
+    if distance(value, expected := (P * power_cost(x, y)).sum()) > 1e-5:
+        yield f"the value is {value}, not {expected}"
+    yield from derivative("d/dx", gradient, in_points(P, x[:, None], y[:, None]))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.grad, argnums=1, has_aux=True)
+def _barycenter(method, weights, measures, epsilon, probe):
+    solution = otx.barycenter(GRID, measures, weights, epsilon=epsilon, method=method)
+    return (solution.masses * probe).sum(), (solution.converged, solution.masses)
+
+
+def barycenter(seed):
+    rng, (method, smoothing) = (
+        np.random.default_rng(seed),
+        [(otx.IBP(), None), (otx.Debiased(), 0.01)][seed % 2],
+    )
+    measures = np.stack([*awkward.images(seed // 2)[:2], awkward.images(seed // 2 + 400)[0]])
+    weights, epsilon = rng.dirichlet(np.full(3, 3.0)), 10 ** rng.uniform(-2.1, -1.2)
+    probe = np.cos(np.tensordot(rng.normal(size=2), np.indices(GRID.sides), 1) / 3)
+    gradient, (converged, masses) = _barycenter(method, *map(np.float32, (weights, measures, epsilon, probe)))
+    yield converged
+    exact = Barycenters(measures, epsilon, smoothing)
+    if (error := np.abs(masses - (mu := exact(weights))).sum()) > 0.02:
+        yield f"the masses are {error:.2g} off"
+    expected = exact.gradient(weights, mu, probe)
+    yield from derivative("d/dw", gradient, expected - weights @ expected)
+
+
+_gaussian = jax.jit(jax.value_and_grad(lambda A, B: otx.gaussian.cost(A[0] * 0, A, B[0] * 0, B)))
+
+
+def gaussian(seed):
+    F, G = map(reference_gaussian.factor, awkward.samples(seed))
+    value, gradient = _gaussian(np.float32(F @ F.T), np.float32(G @ G.T))
+    yield True
+    if distance(value, expected := reference_gaussian.cost(F, G)) > 1e-2:
+        yield f"the value is {value}, not {expected}"
+    yield from derivative("d/dF", gradient @ F, F - reference_gaussian.push(F, G))

@@ -1,0 +1,39 @@
+"""The differential sweep. Run it with `-s` to see the counts that the manual gives."""
+
+import pytest
+import sweep
+
+SAMPLE = 14  # of each kind, in `make test`
+CASES = {
+    sweep.sinkhorn: 350,
+    sweep.divergence: 280,
+    sweep.plan: 210,
+    sweep.image_divergence: 80,
+    sweep.matrix: 144,
+    sweep.unbalanced: 210,
+    sweep.transport: 240,
+    sweep.line: 420,
+    sweep.balanced_line: 175,
+    sweep.barycenter: 80,
+    sweep.gaussian: 150,
+}
+
+
+def parts(check):
+    yield pytest.param(check, range(SAMPLE), id=f"{check.__name__}-sample")
+    yield pytest.param(check, range(CASES[check]), id=check.__name__, marks=pytest.mark.extended)
+
+
+@pytest.mark.parametrize(("check", "seeds"), [part for check in CASES for part in parts(check)])
+def test_awkward_data(check, seeds):
+    stalled, faults = [], []
+    for seed in seeds:
+        findings = check(seed)
+        converged = next(findings)
+        stalled += [] if converged else [seed]
+        if converged or check in (sweep.transport, sweep.line):  # bounds always hold
+            faults += [f"{seed}: {fault}" for fault in findings]
+    print(f"{check.__name__}: {len(seeds) - len(stalled)} of {len(seeds)} converged, all but {stalled}")
+    assert not faults, faults
+    # Unregularised transport stalls on nearly equal measures.
+    assert len(stalled) <= (0.3 if check is sweep.transport else 0.02) * len(seeds)
