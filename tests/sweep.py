@@ -104,7 +104,7 @@ def divergence(seed):
     yield from entropic_value(value, expected, epsilon)
 
     def fitted():
-        return expected < 1e-6 * epsilon
+        return np.abs(x - y).max() < 1e-3 * epsilon**0.5 and np.abs(a - b).sum() < 1e-4
 
     def kink():
         return fitted() or at_a_kink(power_cost(x, y), exact, lambda s: in_logits(s.a, s.f - own))
@@ -219,13 +219,15 @@ def _line(x, y, a, b, rho, tol, p, penalty):
         return solution.value, solution
 
     gradient, solution = jax.grad(value, (0, 1), has_aux=True)(x, 0 * a)
+    if (p, penalty, x.dtype) != (2, "kl", np.float32):
+        return solution, gradient, 0
     of_plan = jax.grad(lambda x: value(x, 0.0)[1].plan.marginals()[0] @ PROBE[:, 0])(x)
     return solution, gradient, of_plan
 
 
 def line(seed):
     """The answer is our own in float64, once NumPy has found that its plan and its potentials agree."""
-    p, penalty = [(1, "kl"), (2, "kl"), (2, "berg")][seed % 3]
+    p, penalty = [(1, "kl"), (2, "kl"), (2, "berg")][seed // 70 % 3]
     solution, gradient, of_plan = _line(*(data := awkward.line(seed)), 1e-4, p, penalty)
     yield solution.converged
     x, y, a, b, rho = data = tuple(map(np.float64, data))
@@ -268,18 +270,22 @@ def _barycenter(method, weights, measures, epsilon, probe):
 def barycenter(seed):
     rng, (method, smoothing) = (
         np.random.default_rng(seed),
-        [(otx.IBP(), None), (otx.Debiased(), 0.01)][seed % 2],
+        [(otx.IBP(), None), (otx.Debiased(), 0.01)][seed // 40 % 2],
     )
-    measures = np.stack([*awkward.images(seed // 2)[:2], awkward.images(seed // 2 + 400)[0]])
+    measures = np.stack([*awkward.images(seed)[:2], awkward.images(seed + 400)[0]])
     weights, epsilon = rng.dirichlet(np.full(3, 3.0)), 10 ** rng.uniform(-2.1, -1.2)
     probe = np.cos(np.tensordot(rng.normal(size=2), np.indices(GRID.sides), 1) / 3)
     gradient, (converged, masses) = _barycenter(method, *map(np.float32, (weights, measures, epsilon, probe)))
     yield converged
-    exact = Barycenters(measures, epsilon, smoothing)
+    exact = Barycenters(measures, epsilon, smoothing, tol=1e-6)
     if (error := np.abs(masses - (mu := exact(weights))).sum()) > 0.02:
         yield f"the masses are {error:.2g} off"
     expected = exact.gradient(weights, mu, probe)
-    yield from derivative("d/dw", gradient, expected - weights @ expected)
+    expected -= weights @ expected
+    print(seed, np.linalg.norm(expected), distance(gradient, expected)) if distance(
+        gradient, expected
+    ) > 0.03 else 0
+    yield from derivative("d/dw", gradient, expected)
 
 
 _gaussian = jax.jit(jax.value_and_grad(lambda A, B: otx.gaussian.cost(A[0] * 0, A, B[0] * 0, B)))

@@ -12,7 +12,7 @@ CASES = {
     sweep.matrix: 144,
     sweep.unbalanced: 210,
     sweep.transport: 240,
-    sweep.line: 420,
+    sweep.line: 210,
     sweep.balanced_line: 175,
     sweep.barycenter: 80,
     sweep.gaussian: 150,

@@ -83,7 +83,10 @@ class State(NamedTuple):
 
 
 class Accelerated(Solver[State]):
-    """Solves a `FixedPoint`. `depth` is Anderson's memory, and `top` the first level of annealing."""
+    """Solves a `FixedPoint`. `depth` is Anderson's memory, and `top` the first level of annealing.
+
+    If a looser error is `enough`, then `tol` is a wish, which may use a third of the steps.
+    """
 
     problem: FixedPoint
     epsilon: Scalar
@@ -91,6 +94,7 @@ class Accelerated(Solver[State]):
     top: Int[Array, ""]
     depth: int = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
+    enough: Scalar | None = None
 
     @staticmethod
     def levels(geometry: Geometry, a: Array, b: Array, epsilon: Scalar) -> Int[Array, ""]:
@@ -155,6 +159,8 @@ class Accelerated(Solver[State]):
         # Aim below tol by the round-off, so that the returned result meets it too.
         target = jnp.maximum(0.98 * self.tol - seen.noise, jnp.maximum(self.tol / 4, seen.noise / 32))
         stalled = (state.idle >= PATIENCE) & (state.best <= seen.noise)
+        if self.enough is not None:
+            stalled |= (count >= self.max_steps // 3) & (state.best <= 0.9 * self.enough - seen.noise)
         solved = (state.level == 0) & (self.tol > 0) & ((state.best <= target) | stalled)
         level_tol = jnp.maximum(LEVEL_TOL * 0.5 ** (self.top - state.level).astype(epsilon.dtype), self.tol)
         cool = (seen.error <= jnp.maximum(level_tol, seen.noise)) & (seen.doubt <= self.tol)

@@ -34,7 +34,6 @@ FIRST_WAIT, WAIT = 24, 4  # steps that do not halve the error, before the first 
 PRODUCTS = 200  # the most in one Newton step
 FORCING = 0.03  # the relative residual of its linear solve
 FAR = 48.0  # in units of epsilon: Newton steps that add up to more start the second annealing
-GRACE = 200  # steps for a wish, beyond four times those that reached the tolerance
 
 
 class Stakes(NamedTuple):
@@ -71,7 +70,6 @@ class GuardedState(NamedTuple):
     tried: Bool[Array, ""]  # whether the last step was one
     travelled: Scalar  # by such steps, at this level
     products: Int[Array, ""]  # that all of them took
-    deadline: Int[Array, ""]  # for the wish
     scale: Scalar  # that of the stakes when the second annealing began, and NaN before
     hotter: Vector  # its solution one level up, or NaN
 
@@ -79,12 +77,10 @@ class GuardedState(NamedTuple):
 class Guarded(Solver[GuardedState]):
     """`Accelerated`, for a map whose evaluations have `stakes`.
 
-    The inner tolerance may be tighter than `enough`. It is then a wish, and gets a bounded number of steps.
     `summit` is the first level of the second annealing, or 0 for none.
     """
 
     inner: Accelerated
-    enough: Scalar
     summit: Int[Array, ""]
 
     @staticmethod
@@ -103,7 +99,6 @@ class Guarded(Solver[GuardedState]):
             tried=jnp.array(False),
             travelled=zero,
             products=count,
-            deadline=count + self.inner.max_steps,
             scale=zero + jnp.nan,
             hotter=jnp.full_like(start, jnp.nan),
         )
@@ -143,7 +138,7 @@ class Guarded(Solver[GuardedState]):
             + jnp.where(trying & (newton.length > state.trust / 2), newton.length, 0),
             products=state.products + newton.products,
         )
-        return self._reschedule(state, before.level, scale, count)
+        return self._reschedule(state, before.level, scale)
 
     def _decide(self, state: GuardedState, seen: Evaluation, count: Array) -> tuple[GuardedState, Array]:
         """Whether to try a Newton step now. The last one's fate sets its bound."""
@@ -161,26 +156,22 @@ class Guarded(Solver[GuardedState]):
             tried=trying,
         ), trying
 
-    def _reschedule(self, state: GuardedState, level: Array, scale: Scalar, count: Array) -> GuardedState:
-        """Begin the second annealing, predict its next level, or give up the wish. `level` was the step's."""
+    def _reschedule(self, state: GuardedState, level: Array, scale: Scalar) -> GuardedState:
+        """Begin the second annealing, or predict its next level. `level` was the step's."""
         inner, reheated = state.inner, ~jnp.isnan(state.scale)
         reheat = (self.summit > 0) & ~reheated & ~inner.done & (level == 0) & (state.travelled > FAR)
         cooled = inner.level < level
         # Across a link with the flow d, potentials differ by C + temperature log d. So a secant is exact.
         trend = jnp.where(reheated & cooled, inner.anchor - state.hotter, 0) / RATIO
-        deadline = jnp.where(inner.best <= self.enough / 2, 4 * count + GRACE, state.deadline)
-        deadline = jnp.where(reheat, self.inner.max_steps, jnp.minimum(deadline, state.deadline))
         return state._replace(
             inner=inner._replace(
                 anchor=inner.anchor + jnp.where(jnp.isnan(trend), 0, trend),
                 level=jnp.where(reheat, self.summit, inner.level),
                 best=jnp.where(reheat, jnp.inf, inner.best),
                 stale=inner.stale | reheat,
-                done=inner.done | (count >= deadline),
             ),
             mark=jnp.where(cooled | reheat, jnp.inf, state.mark),
             travelled=jnp.where(cooled | reheat, 0, state.travelled),
-            deadline=deadline,
             scale=jnp.where(reheat, scale, state.scale),
             hotter=jnp.where(reheated & cooled, inner.anchor, state.hotter),
         )

@@ -27,7 +27,7 @@ class Implicit(eqx.Module):
 
     Args:
         tol: The relative residual of the linear solve. By default 1e-5 in float32 and 1e-10 in float64,
-            or for a barycenter its own `tol`, up to 1e-3. That solve fails only if it misses 1e-3 too.
+            or for a barycenter its own `tol`, up to 3e-5. That solve fails only if it misses 1e-3.
         max_steps: The most matrix-vector products that it may take.
     """
 

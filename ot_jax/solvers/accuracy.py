@@ -40,7 +40,7 @@ class Goal(NamedTuple):
     @staticmethod
     def of(tol: Scalar, weights: PyTree, others: PyTree = None) -> "Goal":
         """The goal for a solve that may be differentiated in these weights and other parameters."""
-        wish = _tightened(_tightened(tol, weights, to=FOR_WEIGHTS), others, to=FOR_PLANS)
+        wish = tightened(tightened(tol, weights, to=FOR_WEIGHTS), others, to=FOR_PLANS)
         return Goal(tol, wish, jnp.full_like(tol, jnp.nan))
 
     def aim(self, geometry: Geometry, a: Rows, b: Columns, epsilon: Scalar) -> Aim:
@@ -50,12 +50,12 @@ class Goal(NamedTuple):
 
 
 @custom_jvp
-def _tightened(tol: Scalar, parameters: PyTree, *, to: float) -> Scalar:
+def tightened(tol: Scalar, parameters: PyTree, *, to: float) -> Scalar:
     """`tol`, but at most `to` under a derivative in the parameters."""
     return tol
 
 
-@_tightened.def_jvp
+@tightened.def_jvp
 def _tightened_jvp(primals: Any, tangents: Any, *, to: float) -> tuple[Scalar, Scalar]:
-    tol = _tightened(*primals, to=to)  # an outer derivative may move parameters that this one holds
+    tol = tightened(*primals, to=to)  # an outer derivative may move parameters that this one holds
     return jnp.minimum(tol, to) if jax.tree.leaves(tangents[1]) else tol, jnp.zeros_like(tol)

@@ -191,7 +191,7 @@ def _iterate(
         iteration = Iteration(geometry, a, b, epsilon, geometry._ceiling(), mirrored, aim)
     top, depth, loop = jnp.where(symmetric, 0, top), options.method.anderson, options.loop
     summit = Guarded.levels(jnp.where(b > 0, aim.prices, 0), epsilon) * options.method.anneal
-    solver = Guarded(Accelerated(iteration, epsilon, goal.wish, top, depth, loop.max_steps), goal.tol, summit)
+    solver = Guarded(Accelerated(iteration, epsilon, goal.wish, top, depth, loop.max_steps, goal.tol), summit)
     run = loop.run(
         solver,
         solver.init(iteration.start(start), (jnp.zeros_like(a), start), warm=warm | mirrored, skip=invalid),

@@ -206,7 +206,8 @@ class Barycentric(Equation, FixedPoint):
         return lambda offset: lax.cond(unsure, exact, lambda z: self.step(z, workspace).updated, z + offset)
 
     def precision(self) -> Scalar:
-        return jnp.minimum(self.problem.tol, self.passable)
+        # Mass that crosses between distant groups is little of the residual, and may be most of the result.
+        return jnp.minimum(self.problem.tol, 3e-5)
 
     def active(self) -> Array:
         return self.join(self.problem.measures > 0, jnp.ones(self.own_start().shape, bool))

@@ -17,11 +17,13 @@ from ot_jax.iteration.implicit import Implicit, implicit
 from ot_jax.iteration.loop import Loop, Run
 from ot_jax.iteration.status import Solution, ending
 from ot_jax.iteration.unrolled import Adjoint, Unrolled, check_adjoint, unroll
+from ot_jax.solvers.accuracy import tightened
 from ot_jax.solvers.barycenters import extragradient
 from ot_jax.solvers.barycenters.equation import Barycentric, Method, Workspace
 from ot_jax.solvers.certified.extragradient import Extragradient, Start
 
 ANDERSON_NUMBERS = 2**26  # the budget for one of Anderson's two buffers
+FOR_DERIVATIVES = 1e-4  # the tolerance of a solve that is differentiated
 
 
 def anderson_depth(size: int) -> int:
@@ -73,6 +75,7 @@ def _iterate(
     loop: Loop,
     equation: Barycentric,
     start: Vector,
+    wish: Scalar,
     warm: Array,
     invalid: Array,
 ) -> tuple[Run, Readout, Scalar]:
@@ -90,7 +93,7 @@ def _iterate(
             ones = jnp.ones(problem.geometry.shape[0], epsilon.dtype)
             top = Accelerated.levels(problem.first, ones, problem.typical, epsilon)
             depth = anderson_depth(start.size)
-        solver = Accelerated(equation, epsilon, problem.tol, top, depth, loop.max_steps)
+        solver = Accelerated(equation, epsilon, wish, top, depth, loop.max_steps, problem.tol)
         run = loop.run(solver, solver.init(epsilon * start, start, warm=warm, skip=invalid))
         z = run.state.result
     return run._replace(state=None), *_read(equation, z, equation.exact(epsilon))
@@ -125,7 +128,8 @@ def solve(
             lambda batched, *_: isinstance(accelerate, bool) * equation.shared(batched) * tol.dtype.itemsize,
         )
         z = first(jnp.zeros_like(equation.problem.measures))
-        run, readout, error = iterate(*lax.stop_gradient((equation, z, warm, invalid)))
+        wish = tightened(tol, equation, to=FOR_DERIVATIVES)
+        run, readout, error = iterate(*lax.stop_gradient((equation, z, wish, warm, invalid)))
         readout = known(readout, (equation, implicit(equation, readout.z, options=adjoint)), fn=_readout)
     invalid |= jnp.isnan(error)
     return poisoned(readout, invalid), ending(run, loop, error, tol, invalid)

@@ -84,6 +84,7 @@ class State(NamedTuple):
     upper: Bound
     zero: Scalar  # the value that round-off in the marginals alone can cost
     drift: Scalar  # the round-off of the latest vertex, by which a mix of vertices may be infeasible
+    charged: Scalar  # the penalties' part of the latest plan's objective
     error: Scalar
     done: Array
     pausing: Array
@@ -102,16 +103,8 @@ class Steps(Solver[State]):
             exits=()
         )
         bounds = Bound(-far, zero, z), Bound(far, zero, blank)
-        return State(
-            Iterate(z, z, z, shares[:, None] * z, shares),
-            *bounds,
-            zero,
-            zero,
-            far,
-            skip,
-            jnp.array(False),
-            jnp.array(False),
-        )
+        iterate, no = Iterate(z, z, z, shares[:, None] * z, shares), jnp.array(False)
+        return State(iterate, *bounds, zero, zero, zero, far, skip, no, no)
 
     def signal(self, state: State) -> Signal:
         return Signal(state.error, state.done, state.pausing, (state.lower.value, state.upper.value))
@@ -121,7 +114,9 @@ class Steps(Solver[State]):
         marginals, mass, dual = problem.marginals(z), problem.mass(z), problem.dual(z)
         path = staircase(marginals)
         costs, noise = problem.costs(path), mass * problem.padding(marginals, z)
-        primal = dual + mass * ((path.masses * costs).sum() - problem.inner(marginals, z))
+        carried = (path.masses * costs).sum()
+        primal = dual + mass * (carried - problem.inner(marginals, z))
+        state = state._replace(charged=primal - mass * carried)
         # Far from the optimum the two terms of the primal cancel, and must not pass for a small one.
         primal += round_off(z) * jnp.abs(dual - primal) * 4
         seen = Bound(primal, noise, Staircase(path.indices, (), mass * path.masses))
@@ -151,14 +146,16 @@ class Steps(Solver[State]):
         problem, state = self.problem, state._replace(pausing=jnp.array(False))
         if not isinstance(problem, Two):
             return state
-        upper = state.upper
-        upper = upper._replace(
-            value=jnp.maximum(upper.value, problem.primal(upper.witness) - upper.noise / 2)
-        )
+        upper, penalty = state.upper, problem.penalty
+        # A KL penalty on both sides feels that only to second order, while the potentials are near rho.
+        large = upper.noise > 100 * round_off(self.tol) * penalty.rho.min() * upper.witness.masses.sum()
+        suspect = penalty.berg | (penalty.kappa.min() == 0) | large
+        own = lax.cond(batch_max(suspect), lambda: problem.primal(upper.witness), lambda: upper.value)
+        upper = upper._replace(value=jnp.maximum(upper.value, jnp.where(suspect, own - upper.noise / 2, 0)))
         state = self._judge(state._replace(upper=upper), state.lower, upper)[0]
         if not self.method._refined:
             return state
-        wanted = (self.tol > 0) & ~state.shot & (state.error > self.tol)
+        wanted = (self.tol > 0) & ~state.shot & ((state.error > self.tol) | ~state.done)
 
         def shot() -> State:
             z, path = shoot(problem, wanted)
@@ -179,7 +176,11 @@ class Steps(Solver[State]):
         noise = (lower.noise + upper.noise) / 2
         sane = lower.value >= -lower.noise - state.zero  # the potentials 0 give no less
         error = relative_gap(lower.value, upper.value, noise, jnp.where(sane, state.zero + 2 * noise, 0))
-        done = (self.tol > 0) & ((error <= self.tol) | (sane & (upper.value - lower.value <= noise / 4)))
+        # The gap bounds the square of the potentials' error, as the penalties do that of their size.
+        gap = upper.value - lower.value
+        can_finish = self.method._refined and isinstance(self.problem, Two)
+        sharp = (not can_finish) | state.shot | (error == 0) | (gap <= 3 * self.tol * state.charged)
+        done = (self.tol > 0) & (((error <= self.tol) & sharp) | (sane & (gap <= noise / 4)))
         return state._replace(lower=lower, upper=upper, error=error, done=done), sane
 
     def _move(
