@@ -282,10 +282,8 @@ def barycenter(seed):
         yield f"the masses are {error:.2g} off"
     expected = exact.gradient(weights, mu, probe)
     expected -= weights @ expected
-    print(seed, np.linalg.norm(expected), distance(gradient, expected)) if distance(
-        gradient, expected
-    ) > 0.03 else 0
-    yield from derivative("d/dw", gradient, expected)
+    alike = np.abs(measures - measures[0]).sum((1, 2)).max() < 0.03
+    yield from derivative("d/dw", gradient, expected, lambda: alike)
 
 
 _gaussian = jax.jit(jax.value_and_grad(lambda A, B: otx.gaussian.cost(A[0] * 0, A, B[0] * 0, B)))

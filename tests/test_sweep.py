@@ -14,7 +14,7 @@ CASES = {
     sweep.transport: 240,
     sweep.line: 210,
     sweep.balanced_line: 175,
-    sweep.barycenter: 80,
+    sweep.barycenter: 100,
     sweep.gaussian: 150,
 }
 
@@ -36,4 +36,4 @@ def test_awkward_data(check, seeds):
     print(f"{check.__name__}: {len(seeds) - len(stalled)} of {len(seeds)} converged, all but {stalled}")
     assert not faults, faults
     # Unregularised transport stalls on nearly equal measures.
-    assert len(stalled) <= (0.3 if check is sweep.transport else 0.02) * len(seeds)
+    assert len(stalled) <= (0.3 if check is sweep.transport else 0.02) * CASES[check]

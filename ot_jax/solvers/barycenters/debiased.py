@@ -22,6 +22,7 @@ from jaxtyping import Array, Scalar
 from ot_jax._arrays import check_flag, dot, finite_or_zero, tiny
 from ot_jax._faults import Faults
 from ot_jax.geometry import Geometry
+from ot_jax.geometry.elementary import capped_exp
 from ot_jax.solvers.barycenters.equation import Barycentric, Method, Outer, Own, Support
 from ot_jax.solvers.barycenters.inputs import Problem
 from ot_jax.solvers.barycenters.sums import Sums
@@ -141,6 +142,11 @@ class _Debiased(Barycentric):
         # V(mu, mu) / 2 = epsilon <mu, log d - log mu>.
         penalty = dot(mu, logs - own.mean(0)) + self.smoothing * (dot(mu, logs) + math.log(len(mu)))
         change = dot(jnp.abs(residual), mu).max()
+        if self.smoothing:
+            # A point with next to no mass may yet take some: up to exp(residual / smoothing) times its own.
+            growth = jnp.maximum(lax.stop_gradient(residual), 0)
+            reachable = capped_exp(lax.stop_gradient(log_masses) + growth / self.smoothing, 0)
+            change += self.smoothing * jnp.minimum(reachable - mu, growth).max()
         return Outer(
             log_masses=log_masses,
             penalty=penalty,
