@@ -54,6 +54,17 @@ def test_a_value_far_below_the_other_costs(shift, noise):
 
 
 @pytest.mark.extended
+def test_the_gradient_of_the_exact_value_for_a_tiny_and_a_huge_shift():
+    x, gradient = (
+        f(rng(0).random((64, 2))),
+        jax.jit(jax.grad(lambda *p: otx.transport(otx.PointCloud(*p)).value)),
+    )
+    for shift in (0, 1e-4, 1e4):
+        y = x + f(shift)
+        assert np.abs(gradient(x, y) - (x - y) / 32).max() <= 0.01 * shift / 32
+
+
+@pytest.mark.extended
 @pytest.mark.parametrize("equal", [True, False])
 def test_the_exact_barycenter_beside_a_large_number(equal):
     r = rng(0)

@@ -217,11 +217,14 @@ class Saddle(eqx.Module):
         That solves equal and nearly equal measures, whose value the round-off of other potentials would hide.
         """
         zero = jnp.zeros_like(self.b)
-        temperature = jnp.maximum(1e-3 * scales.least, 1e3 * round_off(zero) * scales.nearest)
+        # As warm as the cheapest costs, so that their round-off does not reach the gradient.
+        temperature = jnp.maximum(1e-3 * scales.least, scales.nearest / 2)
         temperature = jnp.maximum(temperature, jnp.maximum(self.epsilon, tiny(zero) ** 0.9))
         point = Point(zero, finite_or_zero(log_weights(self.b / self.b.max())), 1 / temperature)
-        bounds = self.certify(self.envelope(zero), point, zero, detour=False)[0]
-        solved = (self.error(bounds) <= self.tol) & (self.tol > 0)
+        bounds, diagnosis, _ = self.certify(self.envelope(zero), point, zero, detour=False)
+        # A repaired plan may meet `tol` too, but the value's gradient is that of the plan before its repair.
+        fits = jnp.abs(diagnosis.columns - self.b).sum(-1).max() <= negligible(zero)
+        solved = fits & (self.error(bounds) <= self.tol) & (self.tol > 0)
         return Bounds(
             bounds.upper._replace(value=jnp.where(solved, bounds.upper.value, jnp.inf)),
             bounds.lower._replace(value=jnp.where(solved, bounds.lower.value, -jnp.inf)),
