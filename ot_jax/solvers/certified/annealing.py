@@ -130,6 +130,9 @@ class Annealing(Solver[State]):
         predicted = jnp.where(cool, kept * logits + (following - kept * beta) * here.theta, logits)
         predicted = jnp.where(reheat, base.logits + following * base.theta, predicted)
         fresh = solved | reheat
+        # A large value hides a large repair, but its gradient is that of the plan before the repair.
+        loose = ~stuck & ~spent & (state.level.best > problem.tol) & (state.steps < self.max_steps)
+        bounds = select(loose & jnp.isfinite(bounds.gap) & problem.settled(bounds), state.bounds, bounds)
         return State(
             level=state.level._replace(anchor=jnp.where(fresh, predicted / following, state.level.anchor)),
             beta=following,
