@@ -54,6 +54,20 @@ def utility(f: Array, kappa: Scalar, berg: bool = False) -> Array:
     return f * jnp.where(small, series, closed / far)
 
 
+def divergence(p: Array, w: Array, berg: bool = False) -> Scalar:
+    """KL(p | w), or KL(w | p) for Berg's penalty. Empty points are left out."""
+    near = jnp.abs(p - w) < w / 2
+    excess = jnp.where(near, (p - w) / w, 0)
+    logs = jnp.where(near, jnp.log1p(excess), jnp.log(p) - jnp.log(w))
+    terms = (p - w) - w * logs if berg else jnp.where(p > 0, p * logs, 0) - (p - w)
+    # Those terms cancel near w, where a series does not.
+    series = jnp.zeros_like(excess)
+    for k in range(10, 1, -1):
+        series = 1 / (k if berg else k * (k - 1)) - excess * series
+    small = near & (jnp.abs(excess) < round_off(w) ** (1 / 9))
+    return jnp.where(w > 0, jnp.where(small, w * excess**2 * series, terms), 0).sum()
+
+
 class Penalty(eqx.Module):
     """The penalties of the two sides."""
 
@@ -160,14 +174,7 @@ class Penalty(eqx.Module):
 
     def charge(self, marginals: Pair, weights: Pair) -> Scalar:
         """The primal's penalties on these marginals. A hard side's is 0 to round-off, or infinite."""
-
-        def divergence(p: Array, w: Array) -> Scalar:
-            ratio, excess = (x / jnp.where(w > 0, w, 1) for x in (p, p - w))
-            logs = jnp.where(excess > -0.5, jnp.log1p(excess), jnp.log(ratio))
-            terms = excess - logs if self.berg else jnp.where(ratio > 0, ratio * logs, 0) - excess
-            return jnp.where(w > 0, w * terms, 0).sum()
-
-        sides = jnp.stack(list(map(divergence, marginals, weights)))
+        sides = jnp.stack([divergence(p, w, self.berg) for p, w in zip(marginals, weights, strict=True)])
         exact = jnp.stack(
             [
                 jnp.abs(p - w).sum() <= 100 * round_off(w) * w.sum()

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Scalar
 
-from ot_jax._arrays import dot, log_weights, round_off
+from ot_jax._arrays import IN_BOUNDS, dot, log_weights, replace, round_off
 from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.roots import find_root
 from ot_jax.solvers.clouds import Parts
@@ -49,6 +49,28 @@ class Sorted(eqx.Module):
     @abc.abstractmethod
     def price(self) -> Scalar:
         """The least rho."""
+
+    @abc.abstractmethod
+    def charge(self, marginals: Parts) -> Scalar:
+        """The penalties on these marginals."""
+
+    def primal(self, path: Staircase) -> Scalar:
+        """The objective of any plan."""
+        marginals = tuple(
+            jnp.zeros_like(w).at[index].add(path.masses, **IN_BOUNDS)
+            for w, index in zip(self.masses, path.indices, strict=True)
+        )
+        return jnp.where(path.masses > 0, path.masses * self.costs(path), 0).sum() + self.charge(marginals)
+
+    def mismatch(self) -> Scalar:
+        """The value if all costs were 0."""
+        totals = tuple(w.sum(keepdims=True) for w in self.masses)
+        return replace(self, masses=totals).dual(jnp.zeros(len(totals), totals[0].dtype))
+
+    def span(self) -> Scalar:
+        """About the largest cost."""
+        low, high = (jnp.stack([x[end] for x in self.points]) for end in (0, -1))
+        return (high.max() - low.min()) ** self.p
 
     def costs(self, path: Staircase) -> Array:
         return self.cost(*path.gather(self.points))
@@ -108,9 +130,24 @@ class Sorted(eqx.Module):
         """The dual's gradient, as measures of mass 1."""
         return tuple(jax.nn.softmax(x + log) for log, x in zip(self.logs, self.tilts(z), strict=True))
 
-    def mass(self, z: Vector) -> Scalar:
-        """The gradient's true mass."""
-        return self.masses[0].sum() * jnp.exp(self.logs[0] + self.log_ratios(z)[0]).sum()
+    def mass(self, marginals: Parts, z: Vector) -> tuple[Scalar, Scalar]:
+        """The gradient's true mass, and the dual's round-off.
+
+        The round-off of large potentials can hide all the mass, so it is charged on the most there may be.
+        """
+        logs, padding = self.logs[0] + self.log_ratios(z)[0], self.padding(marginals, z)
+        top, total = logs.max(), self.masses[0].sum()
+        total *= jnp.exp(logs - top).sum()
+        noise = jnp.maximum(padding, self.padding(marginals, self.shifted(z)))
+        return total * jnp.exp(top), total * jnp.exp(top + self.blur(padding)) * noise
+
+    def shifted(self, z: Vector) -> Vector:
+        """z after the best translation."""
+        return jnp.concatenate(self.translated(z))
+
+    def blur(self, padding: Scalar) -> Scalar:
+        """How far such an error in the potentials can move the logarithm of the mass."""
+        return padding / self.price()
 
     def search(self, z: Vector, direction: Vector, most: Scalar | float = 1.0) -> Scalar:
         """The best step along a direction, to within a few percent."""

@@ -84,11 +84,11 @@ class State(NamedTuple):
     upper: Bound
     zero: Scalar  # the value that round-off in the marginals alone can cost
     drift: Scalar  # the round-off of the latest vertex, by which a mix of vertices may be infeasible
-    charged: Scalar  # the penalties' part of the latest plan's objective
+    charged: Scalar  # the latest plan's penalties, beyond what the measures' unequal masses force
     error: Scalar
     done: Array
     pausing: Array
-    shot: Array
+    patient: Array  # accurate potentials are still worth more work than the gap needs
 
 
 class Steps(Solver[State]):
@@ -104,19 +104,19 @@ class Steps(Solver[State]):
         )
         bounds = Bound(-far, zero, z), Bound(far, zero, blank)
         iterate, no = Iterate(z, z, z, shares[:, None] * z, shares), jnp.array(False)
-        return State(iterate, *bounds, zero, zero, zero, far, skip, no, no)
+        return State(iterate, *bounds, zero, zero, zero, far, skip, no, jnp.array(self.method._refined))
 
     def signal(self, state: State) -> Signal:
         return Signal(state.error, state.done, state.pausing, (state.lower.value, state.upper.value))
 
     def step(self, state: State, workspace: None, count: Array) -> State:
         problem, z = self.problem, state.iterate.trial
-        marginals, mass, dual = problem.marginals(z), problem.mass(z), problem.dual(z)
-        path = staircase(marginals)
-        costs, noise = problem.costs(path), mass * problem.padding(marginals, z)
+        marginals, dual = problem.marginals(z), problem.dual(z)
+        path, (mass, noise) = staircase(marginals), problem.mass(marginals, z)
+        costs = problem.costs(path)
         carried = (path.masses * costs).sum()
         primal = dual + mass * (carried - problem.inner(marginals, z))
-        state = state._replace(charged=primal - mass * carried)
+        state = state._replace(charged=primal - mass * carried - problem.mismatch())
         # Far from the optimum the two terms of the primal cancel, and must not pass for a small one.
         primal += round_off(z) * jnp.abs(dual - primal) * 4
         seen = Bound(primal, noise, Staircase(path.indices, (), mass * path.masses))
@@ -139,31 +139,41 @@ class Steps(Solver[State]):
         )
 
     def conclude(self, state: State, workspace: None) -> State:
-        """Check the plan of two measures by its own objective, and shoot if that is not good enough.
+        """Check the plan by its own objective. For two measures, shoot if that is not good enough.
 
         A step takes its plan's marginals to be the dual's gradient, which large potentials can spoil.
         """
         problem, state = self.problem, state._replace(pausing=jnp.array(False))
-        if not isinstance(problem, Two):
-            return state
-        upper, penalty = state.upper, problem.penalty
-        # A KL penalty on both sides feels that only to second order, while the potentials are near rho.
-        large = upper.noise > 100 * round_off(self.tol) * penalty.rho.min() * upper.witness.masses.sum()
-        suspect = penalty.berg | (penalty.kappa.min() == 0) | large
+        upper, u = state.upper, round_off(self.tol)
+        # A KL penalty on all sides feels that only to second order, while the potentials are near rho.
+        suspect = ~(upper.noise < 100 * u * problem.price() * upper.witness.masses.sum())
+        suspect |= 100 * u * problem.span() > problem.price()
+        if isinstance(problem, Two):
+            suspect |= problem.penalty.berg | (problem.penalty.kappa.min() == 0)
         own = lax.cond(batch_max(suspect), lambda: problem.primal(upper.witness), lambda: upper.value)
+        own = jnp.where(jnp.isnan(own), jnp.inf, own)
         upper = upper._replace(value=jnp.maximum(upper.value, jnp.where(suspect, own - upper.noise / 2, 0)))
-        state = self._judge(state._replace(upper=upper), state.lower, upper)[0]
-        if not self.method._refined:
+        state = state._replace(upper=upper, patient=state.patient & self._shoots)
+        state = self._judge(state, state.lower, upper)[0]
+        if not self._shoots:
             return state
-        wanted = (self.tol > 0) & ~state.shot & ((state.error > self.tol) | ~state.done)
+        assert isinstance(problem, Two)
+        wanted = (self.tol > 0) & state.patient & ((state.error > self.tol) | ~state.done)
 
         def shot() -> State:
             z, path = shoot(problem, wanted)
-            noise, primal = problem.mass(z) * problem.padding(problem.marginals(z), z), problem.primal(path)
-            bounds = Bound(problem.dual(z), noise, z), Bound(primal, 8 * round_off(z) * primal, path)
-            return select(wanted, self._judge(state._replace(shot=wanted), *bounds)[0], state)
+            noise, primal = problem.mass(problem.marginals(z), z)[1], problem.primal(path)
+            bounds = Bound(problem.dual(z), noise, z), Bound(primal, 8 * u * primal, path)
+            found = self._judge(state._replace(patient=~wanted), *bounds)[0]
+            # Its plan and potentials are exact, so they win where round-off decides between the values.
+            alone = self._judge(found._replace(lower=bounds[0], upper=bounds[1]), *bounds)[0]
+            return select(wanted, select(alone.error <= self.tol, alone, found), state)
 
         return lax.cond(batch_max(wanted), shot, lambda: state)
+
+    @property
+    def _shoots(self) -> bool:
+        return self.method._refined and isinstance(self.problem, Two)
 
     def _judge(self, state: State, lower: Bound, upper: Bound) -> tuple[State, Array]:
         """The state with the better of each bound, and whether the lower one is sane."""
@@ -173,14 +183,20 @@ class Steps(Solver[State]):
         lower = select(
             lower.value - lower.noise / 2 > state.lower.value - state.lower.noise / 2, lower, state.lower
         )
-        noise = (lower.noise + upper.noise) / 2
+        noise, gap = (lower.noise + upper.noise) / 2, upper.value - lower.value
         sane = lower.value >= -lower.noise - state.zero  # the potentials 0 give no less
-        error = relative_gap(lower.value, upper.value, noise, jnp.where(sane, state.zero + 2 * noise, 0))
+        u = round_off(noise)
+        unit = u * self.problem.price() * sum(w.sum() for w in self.problem.masses)
+        zero = jnp.where(sane, state.zero + 2 * jnp.minimum(noise, 4 * unit), 0)
+        shot = ~state.patient & self._shoots
+        if self._shoots:  # which can resolve values down to the square of the weights' round-off
+            zero = jnp.where(shot | (self.tol == 0), zero, jnp.minimum(zero, 64 * u * unit))
+        error = relative_gap(lower.value, upper.value, noise, zero)
         # The gap bounds the square of the potentials' error, as the penalties do that of their size.
-        gap = upper.value - lower.value
-        can_finish = self.method._refined and isinstance(self.problem, Two)
-        sharp = (not can_finish) | state.shot | (error == 0) | (gap <= 3 * self.tol * state.charged)
-        done = (self.tol > 0) & (((error <= self.tol) & sharp) | (sane & (gap <= noise / 4)))
+        sharp = ~state.patient | (error == 0) | (gap <= 2 * self.tol * state.charged)
+        done = (self.tol > 0) & (
+            ((error <= self.tol) & sharp) | (sane & (gap <= jnp.where(shot, 4, 0.25) * noise))
+        )
         return state._replace(lower=lower, upper=upper, error=error, done=done), sane
 
     def _move(

@@ -16,7 +16,7 @@ from ot_jax.iteration.roots import find_root, moving_root
 from ot_jax.solvers.clouds import Parts
 from ot_jax.solvers.line.dual import Sorted
 from ot_jax.solvers.line.staircase import Staircase
-from ot_jax.solvers.penalty import bounded_exp, log_mean_exp, utility
+from ot_jax.solvers.penalty import bounded_exp, divergence, log_mean_exp, utility
 
 
 class Optimum(NamedTuple):
@@ -79,6 +79,9 @@ class Many(Sorted):
         shifts = self.rho * (logs - (self.weights * logs).sum())
         return tuple(f + shift for f, shift in zip(own, shifts, strict=True))
 
+    def shifted(self, z: Vector) -> Vector:
+        return jnp.concatenate([w * f for w, f in zip(self.weights, self.translated(z), strict=True)])
+
     def log_ratios(self, z: Vector) -> Parts:
         return tuple(-f / self.rho for f in self.translated(z))
 
@@ -89,6 +92,10 @@ class Many(Sorted):
 
     def dual(self, z: Vector) -> Scalar:
         return (self.weights * self.payoffs(self.translated(z))).sum()
+
+    def charge(self, marginals: Parts) -> Scalar:
+        each = jnp.stack(list(map(divergence, marginals, self.masses)))
+        return self.rho * jnp.where(self.weights > 0, self.weights * each, 0).sum()
 
     def objective(self, optimum: Optimum) -> Scalar:
         """A function with the value's first derivatives."""

@@ -61,13 +61,11 @@ class Two(Sorted):
     def dual(self, z: Vector) -> Scalar:
         return self.penalty.payoff(self.translated(z), self.weights)
 
-    def primal(self, path: Staircase) -> Scalar:
-        """The objective of any plan."""
-        first, second = (
-            jnp.zeros_like(w).at[index].add(path.masses, **IN_BOUNDS)
-            for w, index in zip(self.masses, path.indices, strict=True)
-        )
-        return (path.masses * self.costs(path)).sum() + self.penalty.charge((first, second), self.weights)
+    def charge(self, marginals: Parts) -> Scalar:
+        return self.penalty.charge((marginals[0], marginals[1]), self.weights)
+
+    def blur(self, padding: Scalar) -> Scalar:
+        return jnp.zeros_like(padding) if self.penalty.berg else super().blur(padding)
 
     def longest_step(self, z: Vector, direction: Vector) -> Scalar | float:
         if not self.penalty.berg:

@@ -24,13 +24,14 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Int, Scalar
 
-from ot_jax._arrays import entry, log_weights, round_off, select, with_entry
+from ot_jax._arrays import entry, log_weights, on_cpu, round_off, select, with_entry
 from ot_jax.geometry.costs import absolute_power
 from ot_jax.solvers.line.pair import Two
 from ot_jax.solvers.line.staircase import Staircase, c_transform
 from ot_jax.solvers.penalty import Pair
 
 PASSES = 2000  # the budget, in walks over all the cells
+LEAST_BUDGET = 2**25  # in cells, on a CPU. Nearly equal measures take about 34 n^2.
 
 
 class _Cell(NamedTuple):
@@ -162,6 +163,7 @@ def _ordered(key: Array, like: Array) -> Array:
 def _walk(shooter: _Shooter, wanted: Array) -> _Tables:
     (x, y), last = shooter.points, shooter.last
     cells, zero, origin = len(x) + len(y) - 1, jnp.zeros((), x.dtype), jnp.int32(-1)
+    budget = float(max(PASSES * cells, LEAST_BUDGET * on_cpu()))
     State = tuple[_Cell, _Cell, _Tables, Scalar]
 
     def follow(state: State) -> State:
@@ -179,7 +181,7 @@ def _walk(shooter: _Shooter, wanted: Array) -> _Tables:
         )
 
     def unfinished(state: State) -> Array:
-        return wanted & (state[0].i < last[0]) & (state[0].j < last[1]) & (state[3] < float(PASSES * cells))
+        return wanted & (state[0].i < last[0]) & (state[0].j < last[1]) & (state[3] < budget)
 
     def attach(state: tuple[_Cell, _Tables]) -> tuple[_Cell, _Tables]:
         """When one side has ended, the rest of the other joins its last point."""

@@ -1,0 +1,77 @@
+"""Unbalanced transport on the line in float32, where costs, masses or the value are far from rho."""
+
+import jax
+import numpy as np
+import pytest
+from reference import kl, power_cost
+from sweep import distance
+
+import ot_jax as otx
+
+X, Y, NOISE = np.float32(np.random.default_rng(0).normal(size=(3, 256)))
+UNIFORM = np.full(256, 1 / 256, np.float32)
+
+
+@jax.jit
+def solve(x, y, a, b, rho, tol=1e-4):
+    def value(x):
+        solution = otx.transport_1d(x, y, a, b, rho=rho, tol=tol)
+        return solution.value, solution
+
+    return jax.grad(value, has_aux=True)(x)
+
+
+def optimum(x, y, a, b, rho):
+    """The value and its gradient in x, from a float64 plan whose duality gap NumPy closes."""
+    x, y, a, b, rho = map(np.float64, (x, y, a, b, rho))
+    with jax.enable_x64(True):
+        solution = solve(x, y, a, b, rho, 1e-10)[1]
+        P, g = np.asarray(solution.plan.dense()), np.asarray(solution.g)
+    C, primal, dual = power_cost(x, y), 0, 0
+    for side, marginal, w, h in zip(rho, (P.sum(1), P.sum(0)), (a, b), ((C - g).min(1), g), strict=True):
+        primal += 0 if side == np.inf else side * kl(marginal, w)
+        dual += w @ (h if side == np.inf else -side * np.expm1(-h / side))
+    primal += (P * C).sum()
+    assert abs(primal - dual) < 1e-7 * primal + 1e-15 * rho.min()
+    return primal, 2 * (P.sum(1) * x - P @ y)
+
+
+def assert_solved(solution, value):
+    assert solution.converged and solution.lower_bound <= value <= solution.upper_bound <= 1.0002 * value
+
+
+def with_outliers(place):
+    return np.float32(np.r_[[place] * 3, Y[3:]])
+
+
+@pytest.mark.parametrize("rho", [(0.1, 0.1), (1e-3, 1e-3), (0.1, 10), (np.inf, 0.1), (1e-3, 10)])
+def test_sentinels_are_dropped_however_far_they_are(rho):
+    value = optimum(X, with_outliers(100), UNIFORM, UNIFORM, rho)[0]
+    for place in (1e4, 1e6, 1e9):
+        assert_solved(solve(X, with_outliers(place), UNIFORM, UNIFORM, np.float32(rho))[1], value)
+
+
+@pytest.mark.extended
+def test_a_barycenter_beside_sentinels_has_true_bounds():
+    # For two measures of equal weight, this is a quarter of their distance at twice the rho.
+    value = optimum(X, with_outliers(100), UNIFORM, UNIFORM, (2e-3, 2e-3))[0] / 4
+    solution = jax.jit(lambda *points: otx.barycenter_1d(points, rho=1e-3, max_steps=50))(
+        X, with_outliers(1e9)
+    )
+    assert solution.lower_bound <= value <= solution.upper_bound
+
+
+@pytest.mark.parametrize(("noise", "rho"), [(3e-3, 0.1), (1e-3, 10), (1e-2, 1), (1e-3, 1e6)])
+def test_nearly_equal_weights(noise, rho):
+    data = X, X, UNIFORM, UNIFORM * (1 + np.float32(noise) * NOISE), np.float32([rho, rho])
+    solution, value = solve(*data)[1], optimum(*data)[0]
+    assert solution.lower_bound <= value <= solution.upper_bound
+    assert solution.steps < 100 and (not solution.converged or solution.value <= 1.001 * value)
+
+
+@pytest.mark.parametrize("ratio", [100, 1e6])
+def test_the_gradient_beside_a_large_difference_of_mass(ratio):
+    data = X, Y + 1, np.float32(ratio) * UNIFORM, UNIFORM, np.ones(2, np.float32)
+    (gradient, solution), (value, expected) = solve(*data), optimum(*data)
+    assert_solved(solution, value)
+    assert distance(gradient, expected) < 0.05
