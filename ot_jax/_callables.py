@@ -2,14 +2,14 @@
 
 import hashlib
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jaxtyping import Array, PyTree, Scalar
 
 from ot_jax._arrays import is_traced
@@ -21,7 +21,7 @@ def fingerprint(program: ClosedJaxpr) -> bytes:
     jit knows a function only by its identity, so by itself it would go on using the first values.
     """
     digest = hashlib.blake2b(re.sub(" at 0x[0-9a-f]+", "", program.jaxpr.pretty_print()).encode())
-    for value in program.consts:
+    for value in _captured(program):
         if is_traced(value):
             digest.update(str(id(value)).encode())
         else:
@@ -31,16 +31,26 @@ def fingerprint(program: ClosedJaxpr) -> bytes:
     return digest.digest()
 
 
+def _captured(program: Any) -> Iterator[Any]:
+    """The constants of a traced function, and of the jitted ones that it calls."""
+    if isinstance(program, tuple | list):
+        for each in program:
+            yield from _captured(each)
+    elif isinstance(program, ClosedJaxpr):
+        yield from program.consts
+        yield from _captured(program.jaxpr)
+    elif isinstance(program, Jaxpr):
+        yield from _captured([list(equation.params.values()) for equation in program.eqns])
+
+
 class _Snapshot:
     """The non-array part of a callable, as it behaves now. It is hashable even when the callable is not."""
 
     def __init__(self, rest: Any, arguments: tuple[PyTree, Any, Any]):
         self.rest = rest
         self.arguments = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
-        program, self.output = self._trace()
-        consts = [x.copy() if isinstance(x, np.ndarray) else x for x in program.consts]
-        self.program = ClosedJaxpr(program.jaxpr, consts)
-        self.key = *jax.tree.flatten(rest), fingerprint(program)
+        self.program, self.output = self._trace(self.arguments)
+        self.key = *jax.tree.flatten(rest), fingerprint(self.program)
 
     def __hash__(self) -> int:
         return hash(self.key[1:])
@@ -53,18 +63,23 @@ class _Snapshot:
 
     def __call__(self, *arguments: Any) -> Any:
         """The callable itself, which takes any precision, unless what it captures has changed since."""
-        if fingerprint(self._trace()[0]) == self.key[2]:
-            return self._call(*arguments)
-        cast = jax.tree.map(lambda x, like: x.astype(like.dtype), arguments, self.arguments)
-        return jaxpr_as_fun(self.program)(*jax.tree.leaves(cast))[0]
+        if fingerprint(self._trace(self.arguments)[0]) == self.key[2]:
+            program = self._trace(arguments)[0]
+        else:
+            program = self.program
+            arguments = jax.tree.map(lambda x, like: x.astype(like.dtype), arguments, self.arguments)
+        return jaxpr_as_fun(program)(*jax.tree.leaves(arguments))[0]
 
     def _call(self, parameters: PyTree, x: Array, y: Array) -> Any:
         with jax.default_matmul_precision("highest"):
             return eqx.combine(parameters, self.rest)(x, y)
 
-    def _trace(self) -> tuple[ClosedJaxpr, Any]:
+    def _trace(self, arguments: tuple[Any, ...]) -> tuple[ClosedJaxpr, Any]:
         # A new function each time, or JAX would return its earlier trace.
-        return jax.make_jaxpr(lambda *x: self._call(*x), return_shape=True)(*self.arguments)
+        program, output = jax.make_jaxpr(lambda *x: self._call(*x), return_shape=True)(*arguments)
+        # JAX reuses its float32 form of a float64 array while anything holds that, even if the array changes.
+        consts = [np.array(x) if isinstance(x, np.ndarray) else x for x in program.consts]
+        return ClosedJaxpr(program.jaxpr, consts), output
 
 
 class _Closure(eqx.Module):

@@ -13,6 +13,7 @@ from cases import assert_close
 from jax.experimental.sparse import BCOO
 
 import ot_jax as otx
+from ot_jax._conversion import to_numpy
 
 POINTS = np.array([[1.0, 0], [0, 1], [3, 0]])
 
@@ -50,6 +51,7 @@ CONTAINERS = {
     "long double": lambda: POINTS.astype(np.longdouble),
     "objects": lambda: POINTS.astype(object),
     "tensor": Tensor,
+    "column of vectors": lambda: pd.Series(list(POINTS)),
 }
 
 
@@ -99,6 +101,28 @@ def test_points_that_float32_cannot_resolve_earn_a_warning(call, rng):
         call(x - 1.7e9, y + 5 - 1.7e9)
 
 
+def test_other_losses_to_rounding_earn_a_warning(rng):
+    year, minute = 1.7e9 + rng.random((2, 200)) * [[3e7], [60]]
+    for x, y in ((year, year + 5), (np.r_[0, minute], np.r_[0, 0, minute + 5])):
+        with pytest.warns(RuntimeWarning, match="Subtract one origin"):
+            otx.PointCloud(x, y)
+    with pytest.warns(RuntimeWarning, match="Subtract the least"):
+        otx.CostMatrix(np.eye(2) + 1e9)
+    with warnings.catch_warnings(action="error"):
+        otx.CostMatrix(rng.random((9, 9)) + 1e9 * (rng.random((9, 9)) < 0.7))
+        otx.PointCloud(np.r_[1e9 + 0.5, rng.random(20)], rng.random(21))
+
+
+def test_gaussian_means_are_subtracted_before_they_are_rounded():
+    assert otx.gaussian.cost(1.7e9, 1.0, 1.7e9 + 30, 1.0) == 900
+
+
+def test_lists_of_measures():
+    np.testing.assert_array_equal(to_numpy([Tensor(), Tensor()]), [POINTS, POINTS])
+    with pytest.raises(TypeError, match="DataFrame, whose rows or columns"):
+        otx.barycenter_1d(pd.DataFrame(POINTS))
+
+
 def test_single_points_and_integers_are_checked_too():
     with pytest.warns(RuntimeWarning, match="Subtract one origin"):
         otx.PointCloud([1_700_000_000], [1_700_000_005])
@@ -120,15 +144,26 @@ def test_a_cost_reads_what_it_captures_when_the_geometry_is_built(wrap):
     assert jax.tree.structure(otx.PointCloud([0.0], [1.0], cost=cost)) == jax.tree.structure(clouds[1])
 
 
-def test_an_array_that_a_cost_captures_may_change_in_place():
-    scales = np.ones(1, np.float32)
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+def test_an_array_that_a_cost_captures_may_change_in_place(kind):
+    scales = np.ones(1, kind)
 
     def cost(p, q):
         return (scales * (p - q) ** 2).sum()
 
     before = otx.PointCloud([0.0], [1.0], cost=cost)
+    assert before.mean_cost() == 1
     scales *= 3
     assert_close([before.mean_cost(), otx.PointCloud([0.0], [1.0], cost=cost).mean_cost()], [1, 3], 1e-6)
+
+
+def test_a_cost_may_capture_through_an_inner_jit():
+    def cost(p, q):
+        return jax.jit(lambda gap: (scale * gap**2).sum())(p - q)
+
+    for value in (1.0, 5.0):
+        scale = jnp.full(1, value)
+        assert otx.PointCloud([0.0], [1.0], cost=cost).mean_cost() == value
 
 
 def test_an_oracle_reads_what_it_captures():

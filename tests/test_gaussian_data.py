@@ -37,6 +37,15 @@ def factors(name):
 EQUAL_RANKS = ["scales", "nearly equal", "few samples", "constant pixels", "oblique ranges", "decaying"]
 
 
+@pytest.mark.parametrize("rows", [1, 3])
+def test_a_few_sentinel_rows(rows):
+    X, Y = load_digits().data[:1600, 17:47].reshape(2, 800, 30)
+    X[:rows] = Y[:rows] = 3000 * np.random.default_rng(0).integers(1, 4, (rows, 30))
+    F, G = exact.factor(X), exact.factor(Y)
+    A, B = covariances(F, G)
+    assert gaussian.cost(ZERO, A, ZERO, B) == pytest.approx(exact.cost(F, G), rel=0.02)
+
+
 def covariances(*factors):
     return np.float32([F @ F.T for F in factors])
 

@@ -5,11 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
 
 from ot_jax._arrays import as_array, as_scalar, dot, round_off, working_dtype
+from ot_jax._conversion import to_numpy
 from ot_jax._faults import (
     Faults,
     any_fault,
@@ -38,6 +40,10 @@ def _evaluate(
             f"`mean_a` and `mean_b` must have one dimension, got {arrays[0].shape} and {arrays[2].shape}."
         )
     dtype = working_dtype(arrays)
+    if formula is not _map and not any(isinstance(x, jax.Array) for x in jax.tree.leaves((mean_a, mean_b))):
+        # Only their difference counts, and the rounding of distant means would lose it.
+        apart = np.ravel(to_numpy(mean_a)).astype(float) - np.ravel(to_numpy(mean_b))
+        arrays = jnp.asarray(apart, dtype), arrays[1], jnp.zeros_like(arrays[2]), arrays[3]
     result, faults = _checked(
         formula, *(x.astype(dtype) for x in arrays), as_scalar("epsilon", epsilon, dtype)
     )

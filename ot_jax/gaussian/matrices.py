@@ -10,6 +10,7 @@ from ot_jax._arrays import as_array, dot, round_off, tiny
 from ot_jax._faults import Faults, fault
 
 Matrix = Float[Array, "d d"]
+PIVOTS, EXPLAINED = 8, 1e-2  # the most Cholesky steps, and the share of the variance that they may leave
 
 
 def as_gaussian(
@@ -60,9 +61,31 @@ def factor(S: Matrix, margin: Array | float = 1.0) -> Matrix:
     # A small variable may hold the round-off of the large ones, and then its correlations mean nothing.
     sound = _definite(correlations, 8 * round_off(S) * (1 + jnp.linalg.norm(correlations)))
     scales = jnp.where(sound & (jnp.abs(correlations).max() < 2), scales, 1)
-    values, vectors = jnp.linalg.eigh(S / scales / scales[:, None])
+    columns, count, rest = _deflated(S / scales / scales[:, None], sound)
+    values, vectors = jnp.linalg.eigh(rest)
     # Round-off scatters the zero eigenvalues evenly about 0, and their roots would not be small.
-    noise = jnp.maximum(-2 * values[0], margin * round_off(S) * values[-1])
-    L = scales[:, None] * vectors * jnp.sqrt(jnp.where(values > noise, values, 0))
+    size = jnp.maximum(values[-1], jnp.where(count > 0, jnp.sqrt(count * len(S)), 0))
+    noise = jnp.maximum(-2 * values[0], margin * round_off(S) * size)
+    L = jnp.roll((vectors * jnp.sqrt(jnp.where(values > noise, values, 0)))[:, ::-1], count, 1)
+    L = jnp.where(jnp.arange(len(S)) < count, jnp.pad(columns.T, ((0, 0), (0, len(S) - len(columns)))), L)
     order = jnp.argsort(-variances)
-    return jnp.linalg.qr(L[order, ::-1].T, mode="r").T[jnp.argsort(order)]
+    return jnp.linalg.qr((scales[:, None] * L)[order].T, mode="r").T[jnp.argsort(order)]
+
+
+def _deflated(R: Matrix, allowed: Array) -> tuple[Array, Array, Matrix]:
+    """Pivoted Cholesky columns, how many of them to use, and what those leave of the correlations R.
+
+    A few outlying samples make all variables nearly collinear. An eigensolver's round-off is relative to
+    that largest eigenvalue, and would bury the rest. No column is used unless a few explain nearly all of R.
+    """
+
+    def eliminate(rest: Matrix, _: None) -> tuple[Matrix, tuple[Array, Array]]:
+        k = jnp.diag(rest).argmax()
+        column = rest[k] * jnp.where(rest[k, k] > EXPLAINED, lax.rsqrt(rest[k, k]), 0)
+        rest -= column[:, None] * column
+        return rest, (column, jnp.trace(rest) < EXPLAINED * jnp.trace(R))
+
+    columns, explained = lax.scan(eliminate, R, length=min(PIVOTS, len(R)))[1]
+    count = jnp.where(allowed & explained.any() & (len(R) > PIVOTS), explained.argmax() + 1, 0)
+    columns = jnp.where(jnp.arange(len(columns))[:, None] < count, columns, 0)
+    return columns, count, R - dot(columns.T, columns)

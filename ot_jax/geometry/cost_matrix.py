@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from ot_jax._arrays import as_array, replace
-from ot_jax._conversion import is_sparse
+from ot_jax._arrays import as_array, replace, working_dtype
+from ot_jax._conversion import check_cost_resolution, is_sparse
 from ot_jax._faults import Faults, fault
 from ot_jax.geometry.base import Columns, Geometry, Rows
 from ot_jax.geometry.pairwise import Pairwise
@@ -42,6 +42,7 @@ class CostMatrix(Pairwise):
             raise ValueError(
                 f"`C` must be a non-empty (n, m) matrix, got shape {self.C.shape}. Use jax.vmap for a batch."
             )
+        check_cost_resolution(C, working_dtype(self.C))
         self.self_costs = None
         if self_costs is not None:
             matrices = [as_array("self_costs", matrix) for matrix in self_costs]

@@ -26,6 +26,11 @@ class Clouds(eqx.Module):
     def __init__(self, points: Any, masses: Any, weights: Any, read: Callable[[str, Any], Array]):
         if not hasattr(points, "__len__") or not len(points):
             raise ValueError("`points` must hold one array for each measure. Pass a non-empty list.")
+        if hasattr(points, "columns"):
+            raise TypeError(
+                f"`points` is a {type(points).__name__}, whose rows or columns could be the measures. "
+                "Pass a list with one array for each, such as [frame[name] for name in frame]."
+            )
         self.points = tuple(read("points", x) for x in points)
         if len({x.shape[1:] for x in self.points}) > 1:
             raise ValueError(f"`points` mixes dimensions: its shapes are {[x.shape for x in self.points]}.")
