@@ -204,3 +204,27 @@ def test_a_fixed_run_that_reaches_round_off_has_converged():
     cloud = otx.PointCloud(WINE[:20], WINE[20:50])
     assert otx.sinkhorn(cloud, epsilon=10.0, tol=0, max_steps=40).converged
     assert not otx.sinkhorn(cloud, epsilon=0.1, tol=0, max_steps=40).converged
+
+
+def test_a_light_distant_point_keeps_its_pull():
+    # Quarters, whose squared distances float32 holds exactly.
+    x, y = f(np.round(4 * rng(0).normal(size=(2, 120, 1))) / 4)
+    a, b = np.full((2, 120), 1 / 120, f)
+    y[0], b[0] = 900, 1e-5
+    b /= b.sum()
+    gradient = jax.jit(jax.grad(lambda x, y, e: otx.sinkhorn(otx.PointCloud(x, y), a, b, epsilon=e).value))
+    for epsilon in (0.25, 0.02):
+        expected = in_points(entropic.solve(power_cost(x, y), a, b, epsilon).P, x, y)
+        assert distance(gradient(x, y, epsilon), expected) < 0.01
+
+
+def test_a_barycenter_of_sparse_counts_in_its_measures():
+    counts = rng(77).poisson(0.08, (3, 100)) + np.eye(100)[:3]
+    t, w, counts = np.linspace(0, 1, 100), np.array([0.2, 0.3, 0.5]), f(counts / counts.sum(1, keepdims=True))
+
+    def reading(counts):
+        solution = otx.barycenter(otx.Grid(100), counts, w, epsilon=2e-3, method=otx.IBP())
+        return solution.masses @ f(np.sin(7 * t))
+
+    # From differences of 300,000 plain IBP steps in float64, which are stable for steps of 1e-3 to 1e-6.
+    assert jax.jit(jax.grad(reading))(counts)[2, 2] == pytest.approx(0.391, rel=0.05)

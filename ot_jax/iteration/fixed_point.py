@@ -107,6 +107,10 @@ class Accelerated(Solver[State]):
         ratio = jnp.maximum(spread / (SPREAD_AT_TOP * epsilon), 1)
         return jnp.ceil(jnp.log(ratio) / math.log(RATIO)).astype(jnp.int32)
 
+    @property
+    def wishing(self) -> Bool[Array, ""] | bool:
+        return self.enough is not None and self.tol < self.enough
+
     def init(self, start: Vector, result: PyTree, *, warm: Array | bool, skip: Array) -> State:
         zero, scalar = jnp.zeros_like(start), jnp.zeros_like(self.tol)
         count = jnp.zeros((), jnp.int32)

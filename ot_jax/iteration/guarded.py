@@ -87,7 +87,8 @@ class Guarded(Solver[GuardedState]):
     def levels(prices: Vector, epsilon: Scalar) -> Int[Array, ""]:
         """The level at which all points touch. A price is about half the cost of the link that it needs."""
         ratio = jnp.maximum(prices.max() / (2 * epsilon), RATIO)
-        return jnp.ceil(jnp.log(ratio) / math.log(RATIO)).astype(jnp.int32)
+        # A distant row's second choice can be far dearer than any price, hence one level more.
+        return jnp.ceil(jnp.log(ratio) / math.log(RATIO)).astype(jnp.int32) + 1
 
     def init(self, start: Vector, result: PyTree, *, warm: Array, skip: Array) -> GuardedState:
         zero, count = jnp.zeros_like(self.inner.tol), jnp.zeros((), jnp.int32)
@@ -122,6 +123,13 @@ class Guarded(Solver[GuardedState]):
         scale = jnp.where(before.level == 0, seen.stakes.scale, jnp.where(reheated, state.scale, jnp.inf))
         stakes = seen.stakes._replace(scale=scale)
         seen = seen._replace(stakes=stakes, doubt=stakes.doubt(stakes.losses(seen.residual)))
+        # Derivatives need the weak flows that rounding the result would hide, so a wish heeds only the map's.
+        own_noise = jnp.minimum(seen.noise, 2 * (seen.metric * stakes.noise).sum())
+        seen = seen._replace(noise=jnp.where(solver.wishing, own_noise, seen.noise))
+        # A wish is about each point's flow, which a level that cools too soon would lose for good.
+        flows = jnp.where(seen.metric > 0.1 / len(seen.metric), jnp.abs(seen.residual) - 4 * stakes.noise, 0)
+        unsettled = jnp.where(solver.wishing & reheated & (before.level > 0), flows.max() / 10, 0)
+        seen = seen._replace(doubt=jnp.maximum(seen.doubt, unsettled))
 
         state, trying = self._decide(state, seen, count)
         newton = lax.cond(
@@ -130,6 +138,7 @@ class Guarded(Solver[GuardedState]):
             lambda: Newton(seen.residual, jnp.asarray(seen.doubt), state.trust, jnp.zeros_like(count)),
         )
         doubt = jnp.where(trying & (newton.doubt < seen.doubt), newton.doubt, seen.doubt)
+        doubt = jnp.maximum(doubt, unsettled)
         after = solver.absorb(before, seen._replace(doubt=doubt, result=(seen.result, doubt)), count)
         after = solver.redirect(after, trying & ~after.stale, before.offset + newton.step)
         state = state._replace(

@@ -16,7 +16,7 @@ from ot_jax._derivatives import custom_jvp
 from ot_jax.iteration.equation import Equation, Vector
 from ot_jax.iteration.gmres import basis_depth, gmres
 
-Objective = Callable[[Any, Any, Vector], Scalar]
+Objective = Callable[..., Scalar]
 
 
 class Implicit(eqx.Module):
@@ -26,8 +26,8 @@ class Implicit(eqx.Module):
     derivatives take one, by GMRES. If that solve fails, the derivative is NaN.
 
     Args:
-        tol: The relative residual of the linear solve. By default 1e-5 in float32 and 1e-10 in float64,
-            or for a barycenter its own `tol`, up to 3e-5. That solve fails only if it misses 1e-3.
+        tol: The relative residual of the linear solve. By default 1e-5 in float32 and 1e-10 in float64.
+            A barycenter in float64 takes its own `tol`, up to 1e-5, and fails only if it misses 1e-3.
         max_steps: The most matrix-vector products that it may take.
     """
 
@@ -134,9 +134,9 @@ def _iterate(options: Implicit, transposed: bool, equation: Equation, z: Vector,
 
 @custom_jvp
 def envelope(
-    value: Scalar, equation: Equation, z: Vector, *, objective: Objective, options: Implicit
+    value: Scalar, equation: Equation, z: Vector, *extra: PyTree, objective: Objective, options: Implicit
 ) -> Scalar:
-    """Return an optimal value, with the derivative that `objective(equation, held, z)` has in `equation`.
+    """Return an optimal value, with the derivative of `objective(equation, held, z, *extra)` in `equation`.
 
     `held` is the equation again, as a constant. At an optimum the motion of z adds nothing (the envelope
     theorem), so there is no linear solve before the second derivative.
@@ -148,10 +148,12 @@ def envelope(
 def _envelope_jvp(
     primals: Any, tangents: Any, *, objective: Objective, options: Implicit
 ) -> tuple[Scalar, Scalar]:
-    value, held, z = primals
+    value, held, z, *extra = primals
     moving = implicit(held, z, options=options)
-    _, slope = eqx.filter_jvp(lambda equation: objective(equation, held, moving), (held,), (tangents[1],))
-    value = envelope(value, held, z, objective=objective, options=options)
+    _, slope = eqx.filter_jvp(
+        lambda equation: objective(equation, held, moving, *extra), (held,), (tangents[1],)
+    )
+    value = envelope(value, held, z, *extra, objective=objective, options=options)
     return value, jnp.zeros_like(value) if slope is None else slope
 
 

@@ -23,7 +23,7 @@ from ot_jax.plan import Plan
 from ot_jax.solvers.accuracy import Goal
 from ot_jax.solvers.alternating import Alternating, Iteration
 from ot_jax.solvers.marginals import measure, polish
-from ot_jax.solvers.penalty import Penalty
+from ot_jax.solvers.penalty import Pair, Penalty
 from ot_jax.solvers.problem import Problem, dual
 from ot_jax.solvers.symmetric import Symmetric
 from ot_jax.solvers.unbalanced import VARIANTS, Relaxed, Unbalanced, UnbalancedIteration
@@ -113,6 +113,7 @@ class Outcome(NamedTuple):
 
     f: Array
     g: Array
+    scalings: Pair
     value: Scalar  # without the term epsilon |a| |b|, which cancels in a divergence
     status: Array
     steps: Array
@@ -130,7 +131,8 @@ class Term(eqx.Module):
     def value(self) -> Scalar:
         if isinstance(self.adjoint, Unrolled):
             return self.outcome.value
-        return envelope(self.outcome.value, self.equation, self._z(), objective=dual, options=self.adjoint)
+        arguments = self.outcome.value, self.equation, self._z(), self.outcome.scalings
+        return envelope(*arguments, objective=dual, options=self.adjoint)
 
     def solution(self) -> SinkhornSolution:
         equation, outcome = self.equation, self.outcome
@@ -167,7 +169,8 @@ def _conclude(
     value = problem.payoff(*problem.translated(f, g)) - problem.epsilon * mass
     error = jnp.where((error <= tolerance(tol)) & (doubt > tolerance(tol)), doubt, error)
     ended = ending(run, loop, error, tol, invalid, infeasible)
-    return Outcome(f, g, value + jnp.where(infeasible, jnp.inf, 0), **vars(ended))
+    scalings = run.state.scalings(problem.epsilon)
+    return Outcome(f, g, scalings, value + jnp.where(infeasible, jnp.inf, 0), **vars(ended))
 
 
 def _iterate(

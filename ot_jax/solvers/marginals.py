@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Scalar
 
+from ot_jax._arrays import round_off
 from ot_jax.solvers.penalty import Pair
 from ot_jax.solvers.problem import Problem
 
@@ -19,6 +20,19 @@ class Measured(NamedTuple):
     marginals: Pair
     wanted: Pair
     error: Scalar
+
+    def scalings(self, epsilon: Scalar) -> Pair:
+        """The factors that mend the marginals where a potential is too large to resolve, and 1 elsewhere.
+
+        A light, distant point adds nothing to the error, but its pull can be most of a gradient.
+        """
+        u, v = (
+            jnp.where(
+                (round_off(x) * jnp.abs(x) > 1e-3 * epsilon) & (found > 1e-15 * wanted), wanted / found, 1
+            )
+            for x, found, wanted in zip(*self[:3], strict=True)
+        )
+        return lax.stop_gradient((u, v))
 
 
 def measure(problem: Problem, f: Array, g: Array) -> Measured:

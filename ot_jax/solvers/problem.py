@@ -10,7 +10,7 @@ from jaxtyping import Array, Scalar
 from ot_jax._arrays import as_scalar, round_off, tiny, working_dtype
 from ot_jax._faults import MASS_TOL, Faults, fault, weight_faults
 from ot_jax.geometry.base import Columns, Geometry, Rows, check_geometry
-from ot_jax.solvers.penalty import Penalty
+from ot_jax.solvers.penalty import Pair, Penalty
 
 
 class Problem(eqx.Module):
@@ -90,14 +90,16 @@ class Inputs(eqx.Module):
         return Problem(self.geometry._prepare(a, b), a * ratio, b / ratio, self.epsilon), faults
 
 
-def dual(problem: Problem, held: Problem, z: Array) -> Scalar:
+def dual(problem: Problem, held: Problem, z: Array, scalings: Pair | None = None) -> Scalar:
     """A function with the first derivatives that V - epsilon |a| |b| has in the problem's parameters.
 
     The dual is the payoff less epsilon |P|. At the optimum d|P|/da is known, so the weights inside P are
-    held, and a gradient in the weights alone takes no pass over the pairs.
+    held, and a gradient in the weights alone takes no pass over the pairs. `scalings` of P's rows and columns
+    make up for the rounding of z.
     """
     (f, g), a, b = held.potentials(z), held.a, held.b
     rows, columns = held.ratios(f, g)
-    mass = problem.geometry._mass(f, g, a, b, problem.epsilon)
+    u, v = scalings or (1.0, 1.0)
+    mass = problem.geometry._mass(f, g, a * u, b * v, problem.epsilon)
     mass += ((problem.a - a) * rows).sum() + ((problem.b - b) * columns).sum()
     return problem.payoff(*held.translated(f, g)) - problem.epsilon * mass

@@ -207,7 +207,7 @@ class Barycentric(Equation, FixedPoint):
 
     def precision(self) -> Scalar:
         # Mass that crosses between distant groups is little of the residual, and may be most of the result.
-        return jnp.minimum(self.problem.tol, 3e-5)
+        return jnp.minimum(self.problem.tol, 1e-5)
 
     def active(self) -> Array:
         return self.join(self.problem.measures > 0, jnp.ones(self.own_start().shape, bool))

@@ -23,7 +23,7 @@ from ot_jax.solvers.barycenters.equation import Barycentric, Method, Workspace
 from ot_jax.solvers.certified.extragradient import Extragradient, Start
 
 ANDERSON_NUMBERS = 2**26  # the budget for one of Anderson's two buffers
-FOR_DERIVATIVES = 1e-4  # the tolerance of a solve that is differentiated
+FOR_DERIVATIVES = 1e-5  # the tolerance of a solve that is differentiated
 
 
 def anderson_depth(size: int) -> int:
