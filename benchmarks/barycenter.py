@@ -1,9 +1,10 @@
 """Barycenters of ten nested ellipses, beside POT and OTT-JAX. Times leave out compilation.
 
 Ours runs with its defaults. A peer gets the fewest steps, within a factor 1.5, that bring it within an L1
-distance of the limit, which we compute in float64: ours, for IBP. The peers' debiased iteration has no
-smoothing, and no useful limit, so it counts as valid within 0.1 of the smoothed one. A peer that does not
-get there in the time limit is shown with its least distance.
+distance of the limit: ours, for IBP. The peers' debiased iteration has no smoothing, and no useful limit, so
+it counts as valid within 0.1 of the smoothed one. A peer that does not get there in the time limit is shown
+with its least distance. No peer reaches the limits, so we find them in float64, and NumPy measures how well
+they meet the optimality conditions, whose solution is unique.
 """
 
 import argparse
@@ -20,6 +21,7 @@ from common import compiled, header, row, timed
 from ott.geometry.grid import Grid
 from ott.problems.linear.barycenter_problem import FixedBarycenterProblem
 from ott.solvers.linear.discrete_barycenter import FixedBarycenter
+from scipy.special import logsumexp
 
 import ot_jax as otx
 
@@ -27,11 +29,33 @@ sys.path.append(str(Path(__file__).parent.parent / "examples"))
 from shapes import nested_ellipses
 
 
-def masses(method, tol, images, weights, epsilon):
-    options = {} if tol is None else {"tol": tol}
+def solve(method, images, weights, epsilon, **options):
     return otx.barycenter(
         otx.Grid(images.shape[1:]), images, weights, epsilon=epsilon, method=method, **options
-    ).masses
+    )
+
+
+def log_blur(h, epsilon):
+    """log K exp h for one square image, in float64."""
+    t = np.linspace(0, 1, len(h))
+    for _ in range(2):
+        h = logsumexp(h[:, :, None] - ((t[:, None] - t) ** 2 / epsilon)[:, None], axis=0)
+    return h
+
+
+def violation(solution, images, epsilon, smoothing):
+    """The L1 error of the plans' marginals, plus that of the barycenter's own equation."""
+    mu, nu = np.asarray(solution.masses), np.float64(images) / np.float64(images).sum((1, 2), keepdims=True)
+    log_mu, logits = np.log(mu + 1e-300), np.log(nu) + np.asarray(solution.g) / epsilon
+    sums = np.stack([log_blur(h, epsilon) for h in logits])
+    columns = np.exp(logits + np.stack([log_blur(log_mu - each, epsilon) for each in sums]))
+    wanted = sums.mean(0)
+    if smoothing is not None:
+        log_d = log_mu / 2
+        for _ in range(40):
+            log_d = (log_d + log_mu - log_blur(log_d, epsilon)) / 2
+        wanted = (wanted + log_d) / (1 + smoothing)
+    return np.abs(columns - nu).sum((1, 2)).max() + np.abs(np.exp(wanted - logsumexp(wanted)) - mu).sum()
 
 
 def pot(method, debiased, images, epsilon, steps):
@@ -90,15 +114,19 @@ def race(runner, distance, goal, limit):
 def compare(side, method, epsilons, least):
     images = nested_ellipses(10, side)
     images, weights = jnp.asarray(images / images.sum((1, 2), keepdims=True)), jnp.ones(10)
-    debiased, value = isinstance(method, otx.Debiased), functools.partial(masses, method, None)
+    debiased = isinstance(method, otx.Debiased)
+
+    def value(*problem):
+        return solve(method, *problem).masses
+
     compiling, ours = compiled(value, images, weights, 1.0)
     gradient = compiled(jax.value_and_grad(lambda *p: (value(*p) ** 2).sum(), 1), images, weights, 1.0).result
     with jax.enable_x64(True):
-        solve = jax.jit(functools.partial(masses, method, 5e-4 if debiased else 2e-5))
-        limits = [np.asarray(solve(np.float64(images), np.ones(10), epsilon)) for epsilon in epsilons]
-    for epsilon, expected in zip(epsilons, limits, strict=True):
+        tight = jax.jit(functools.partial(solve, method, tol=5e-4 if debiased else 2e-5))
+        limits = [jax.device_get(tight(np.float64(images), np.ones(10), epsilon)) for epsilon in epsilons]
+    for epsilon, best in zip(epsilons, limits, strict=True):
 
-        def distance(result, expected=expected):
+        def distance(result, expected=best.masses):
             return float(np.abs(np.ravel(result) - expected.ravel()).sum())
 
         seconds, result = timed(ours, images, weights, epsilon)
@@ -122,6 +150,7 @@ def compare(side, method, epsilons, least):
             ratio,
             overhead,
             compiling,
+            violation(best, images, epsilon, getattr(method, "smoothing", None)),
         )
 
 
@@ -146,6 +175,7 @@ def main():
         "best peer / ours",
         "with gradient / without",
         "our compile",
+        "the limit's violation",
     )
     for side in options.sides:
         for method in options.methods:

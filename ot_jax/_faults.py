@@ -20,6 +20,9 @@ def fault(found: Array, message: str) -> Faults:
 
 
 def finite_fault(name: str, x: Array) -> Faults:
+    if x.ndim == 2 and x.shape[1] > 16 and jnp.issubdtype(x.dtype, jnp.floating):
+        # A product is ten times faster on a CPU than a test of each entry. These factors let none overflow.
+        x = jnp.matmul(x, jnp.full(x.shape[1], 0.5 / x.shape[1], x.dtype), precision="highest")
     return fault(~jnp.isfinite(x).all(), f"`{name}` holds NaN or infinity. Remove or replace those entries.")
 
 

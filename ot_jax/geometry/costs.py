@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from ot_jax._arrays import dot, replace
+from ot_jax._arrays import dot, on_cpu, replace
 from ot_jax._batching import fold
 from ot_jax._callables import ScalarFunction
 from ot_jax._derivatives import custom_jvp, elementwise
@@ -62,11 +62,11 @@ class Squared(Cost):
         x, y = self.features(x), self.features(y)
         origin = jnp.zeros_like(x[0]) if centre is None else centre
         if x.shape[1] <= UNROLLED:
-            columns = y.T
+            columns = _by_coordinate(y)
             return x, lambda x: _squared_by_differences(x, columns, origin)
         # |x|^2 + |y|^2 - 2 x.y as one product: XLA's is three times slower when sums are fused into it.
-        u, v = x - origin, y - origin
-        left = jnp.concatenate([-2 * u, (u**2).sum(1, keepdims=True), jnp.ones_like(u[:, :1])], axis=1)
+        u, v = 2 * (origin - x), y - origin
+        left = jnp.concatenate([u, (u**2).sum(1, keepdims=True) / 4, jnp.ones_like(u[:, :1])], axis=1)
         right = jnp.concatenate([v, jnp.ones_like(v[:, :1]), (v**2).sum(1, keepdims=True)], axis=1)
         if len(x) != len(y):
             return left, lambda left: dot(left, right.T)
@@ -106,7 +106,7 @@ class Euclidean(Cost):
         return Squared().centre(x, y, a, b)  # for the kernels, which do expand it
 
     def blocks(self, x: Points, y: Points, centre: Array | None) -> Blocks:
-        columns = y.T
+        columns = _by_coordinate(y)
 
         def costs(x: Points) -> Array:
             squared = _sum_over_coordinates(jnp.square, x, columns)
@@ -122,7 +122,7 @@ class Power(Cost):
     p: float = eqx.field(static=True)
 
     def blocks(self, x: Points, y: Points, centre: Array | None) -> Blocks:
-        columns = y.T
+        columns = _by_coordinate(y)
         return x, lambda x: _sum_over_coordinates(lambda z: absolute_power(z, self.p), x, columns)
 
 
@@ -202,6 +202,11 @@ def absolute_power(z: Array, p: float) -> Array:
 
 
 _absolute = elementwise("absolute", jnp.abs, lambda tangent, _, z: jnp.sign(z) * tangent)
+
+
+def _by_coordinate(y: Points) -> Float[Array, "d m"]:
+    """y transposed. A CPU would fuse a plain transpose into the loop over pairs, and halve its speed."""
+    return dot(jnp.eye(y.shape[1], dtype=y.dtype), y.T) if on_cpu() and 1 < y.shape[1] <= 4 else y.T
 
 
 def _sum_over_coordinates(term: Callable[[Array], Array], x: Points, columns: Float[Array, "d m"]) -> Array:

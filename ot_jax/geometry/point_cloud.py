@@ -10,7 +10,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Scalar
 
-from ot_jax._arrays import as_array, check_dense, replace, working_dtype
+from ot_jax._arrays import as_array, check_dense, dot, replace, working_dtype
 from ot_jax._conversion import check_resolution
 from ot_jax._faults import Faults, finite_fault
 from ot_jax._sharding import check_mesh
@@ -119,7 +119,12 @@ class PointCloud(Pairwise):
         return isinstance(self._cost, Squared) and self.x.shape[1] > UNROLLED
 
     def _looks_symmetric(self) -> Array:
-        return (self.x == self.y).all() if self.x.shape == self.y.shape else jnp.array(False)
+        if self.x.shape != self.y.shape:
+            return jnp.array(False)
+        if self.x.shape[1] <= UNROLLED:
+            return (self.x == self.y).all()
+        line = jnp.cos(jnp.arange(self.x.shape[1], dtype=self.x.dtype))  # a projection is faster to compare
+        return (dot(self.x, line) == dot(self.y, line)).all()
 
     def _ceiling(self) -> Scalar | None:
         return super()._ceiling() if isinstance(self._cost, Custom) else None
