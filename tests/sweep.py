@@ -225,24 +225,48 @@ def _line(x, y, a, b, rho, tol, p, penalty):
     return solution, gradient, of_plan
 
 
-def line(seed):
-    """The answer is our own in float64, once NumPy has found that its plan and its potentials agree."""
-    p, penalty = [(1, "kl"), (2, "kl"), (2, "berg")][seed // 70 % 3]
-    solution, gradient, of_plan = _line(*(data := awkward.line(seed)), 1e-4, p, penalty)
-    yield solution.converged
+def on_the_line(data, p, penalty):
+    """The value and its gradients: our own in float64, once NumPy has closed their duality gap."""
     x, y, a, b, rho = data = tuple(map(np.float64, data))
     with jax.enable_x64(True):
-        exact, expected, _ = _line(*data, 1e-10, p, penalty)
+        exact, gradients, _ = _line(*data, 1e-10, p, penalty)
         P, g = map(np.asarray, (exact.plan.dense(), exact.g))
     C, charge = power_cost(x, y, p), kl if penalty == "kl" else lambda u, v: kl(v, u)
     primal = (P * C).sum() + rho * (charge(P.sum(1), a) + charge(P.sum(0), b))
     z, w = np.r_[(C - g)[:, b > 0].min(1)[a > 0], g[b > 0]] / rho, np.r_[a[a > 0], b[b > 0]]
     assert primal - rho * w @ (-np.expm1(-z) if penalty == "kl" else np.log1p(z)) < 1e-7 * primal + 1e-12
-    yield from bounds(solution, primal, 1e-4)
-    tied = len(np.unique(np.r_[x, y])) < 2 * len(x)
-    yield from derivative("d/dx", gradient[0], expected[0], lambda: tied or p == 1)  # kinks
-    yield from derivative("d/da", gradient[1], expected[1], lambda: primal < 1e-6 * rho)
+    return primal, *map(np.asarray, gradients)
+
+
+def tied(x, y):
+    return len(np.unique(np.r_[x, y])) < len(x) + len(y)
+
+
+def line(seed):
+    p, penalty = [(1, "kl"), (2, "kl"), (2, "berg")][seed // 70 % 3]
+    solution, gradient, of_plan = _line(*(data := awkward.line(seed)), 1e-4, p, penalty)
+    yield solution.converged
+    value, dx, da = on_the_line(data, p, penalty)
+    yield from bounds(solution, value, 1e-4)
+    yield from derivative("d/dx", gradient[0], dx, lambda: tied(*data[:2]) or p == 1)  # kinks
+    yield from derivative("d/da", gradient[1], da, lambda: value < 1e-6 * data[-1])
     yield from derivative("d plan/dx", of_plan, of_plan)
+
+
+@jax.jit
+@functools.partial(jax.grad, has_aux=True)
+def _line_barycenter(x, y, a, b, rho):
+    solution = otx.barycenter_1d([x, y], [a, b], rho=rho / 2)
+    return solution.value, solution
+
+
+def line_barycenter(seed):
+    """Of two measures, for which it is a quarter of their transport at twice the rho."""
+    gradient, solution = _line_barycenter(*(data := awkward.line(seed + 2000)))
+    yield solution.converged
+    value, dx, _ = on_the_line(data, 2, "kl")
+    yield from bounds(solution, value / 4, 1e-3)
+    yield from derivative("d/dx", gradient, dx / 4, lambda: tied(*data[:2]))
 
 
 _balanced_line = jax.jit(jax.value_and_grad(lambda *data: otx.transport_1d(*data).value))

@@ -1,5 +1,7 @@
 """Unbalanced transport on the line in float32, where costs, masses or the value are far from rho."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -28,7 +30,10 @@ def optimum(x, y, a, b, rho):
         solution = solve(x, y, a, b, rho, 1e-10)[1]
         P, g = np.asarray(solution.plan.dense()), np.asarray(solution.g)
     C, primal, dual = power_cost(x, y), 0, 0
-    for side, marginal, w, h in zip(rho, (P.sum(1), P.sum(0)), (a, b), ((C - g).min(1), g), strict=True):
+    for side, marginal, w, h in zip(
+        rho, (P.sum(1), P.sum(0)), (a, b), ((C - g)[:, b > 0].min(1), g), strict=True
+    ):
+        h = np.where(w > 0, h, 0)
         primal += 0 if side == np.inf else side * kl(marginal, w)
         dual += w @ (h if side == np.inf else -side * np.expm1(-h / side))
     primal += (P * C).sum()
@@ -51,14 +56,37 @@ def test_sentinels_are_dropped_however_far_they_are(rho):
         assert_solved(solve(X, with_outliers(place), UNIFORM, UNIFORM, np.float32(rho))[1], value)
 
 
+@jax.jit
+@functools.partial(jax.grad, has_aux=True)
+def barycenter(points, masses, weights, rho):
+    solution = otx.barycenter_1d(points, masses, weights, rho=rho)
+    return solution.value, solution
+
+
 @pytest.mark.extended
-def test_a_barycenter_beside_sentinels_has_true_bounds():
-    # For two measures of equal weight, this is a quarter of their distance at twice the rho.
-    value = optimum(X, with_outliers(100), UNIFORM, UNIFORM, (2e-3, 2e-3))[0] / 4
-    solution = jax.jit(lambda *points: otx.barycenter_1d(points, rho=1e-3, max_steps=50))(
-        X, with_outliers(1e9)
-    )
-    assert solution.lower_bound <= value <= solution.upper_bound
+@pytest.mark.parametrize("rho", [1e-3, 0.1, 1])
+def test_the_barycenter_of_two_heavy_tails_with_empty_points(rho):
+    rng = np.random.default_rng(0)
+    x, y = np.float32(rng.standard_cauchy((2, 256)))
+    a, b = np.float32(rng.poisson(1.5, (2, 256)) / 256)
+    gradient, solution = barycenter([x, y], [a, b], np.float32([0.25, 0.75]), rho)
+    # A cell costs w_1 w_2 |x - y|^2.
+    value, expected = optimum(x, y, a, b, (rho / 0.75, rho / 0.25))
+    assert solution.converged and solution.lower_bound <= 3 / 16 * value <= solution.upper_bound
+    assert distance(gradient[0], 3 / 16 * expected) < 0.05
+    f, g = map(np.float64, solution.f)
+    assert (f[:, None] + g <= 3 / 16 * power_cost(x, y) * (1 + 1e-5) + 1e-5 * rho)[a > 0][:, b > 0].all()
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("place", [30, 1e9])
+def test_the_barycenter_of_three_measures_beside_sentinels(place):
+    # Two halves of one measure are that measure.
+    value, expected = optimum(X, with_outliers(100) + 1, UNIFORM, UNIFORM, (2, 2))
+    y = with_outliers(place) + 1
+    gradient, solution = barycenter([X, y, y], None, np.float32([2, 1, 1]), 1.0)
+    assert solution.converged and solution.lower_bound <= value / 4 <= solution.upper_bound
+    assert distance(gradient[0], expected / 4) < 0.05
 
 
 @pytest.mark.parametrize(("noise", "rho"), [(3e-3, 0.1), (1e-3, 10), (1e-2, 1), (1e-3, 1e6)])

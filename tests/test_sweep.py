@@ -13,6 +13,7 @@ CASES = {
     sweep.unbalanced: 210,
     sweep.transport: 240,
     sweep.line: 210,
+    sweep.line_barycenter: 140,
     sweep.balanced_line: 175,
     sweep.barycenter: 100,
     sweep.gaussian: 150,
@@ -31,7 +32,7 @@ def test_awkward_data(check, seeds):
         findings = check(seed)
         converged = next(findings)
         stalled += [] if converged else [seed]
-        if converged or check in (sweep.transport, sweep.line):  # bounds always hold
+        if converged or check in (sweep.transport, sweep.line, sweep.line_barycenter):  # bounds always hold
             faults += [f"{seed}: {fault}" for fault in findings]
     print(f"{check.__name__}: {len(seeds) - len(stalled)} of {len(seeds)} converged, all but {stalled}")
     assert not faults, faults

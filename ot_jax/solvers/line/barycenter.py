@@ -6,20 +6,22 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
 
-from ot_jax._arrays import as_scalar
+from ot_jax._arrays import as_scalar, dot, replace, round_off
 from ot_jax._faults import Faults, any_fault, non_negative_fault, poisoned, positive_fault
 from ot_jax.geometry.costs import check_exponent
 from ot_jax.iteration.implicit import stationary
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import Solution, ending, report
-from ot_jax.solvers.clouds import Clouds
+from ot_jax.solvers.clouds import Clouds, Parts
 from ot_jax.solvers.line.corners import attached
 from ot_jax.solvers.line.frank_wolfe import FrankWolfe
-from ot_jax.solvers.line.many import Many
+from ot_jax.solvers.line.many import OUT_OF_REACH, Many
 from ot_jax.solvers.line.measures import (
+    Certified,
     Options,
     as_line,
     ascending,
@@ -38,7 +40,7 @@ class LineBarycenterSolution(Solution):
         points: The barycenter's support, ascending. K measures of n points in all give n - K + 1.
         masses: Its masses. Ties and zero weights leave some at 0.
         indices: For each of the K measures, which of its points goes to each of `points`.
-        f: The K potentials. Their sum is at most the multi-marginal cost.
+        f: The K potentials. At points of mass, their sum is at most the multi-marginal cost.
         lower_bound: Their dual objective.
         upper_bound: The barycenter's objective.
         bounds_history: With `history=True`, both bounds at each step, `(max_steps, 2)`.
@@ -106,6 +108,27 @@ def barycenter_1d(
     return solution
 
 
+def _unbalanced(
+    problem: Many, tol: Scalar, invalid: Array, options: Options
+) -> tuple[Certified, Parts, Array]:
+    """The solution without the stray points, with each potential over its weight, and the cells' masses."""
+    held = lax.stop_gradient(problem)
+    strays = held.strays()
+    rest = replace(problem, masses=tuple(map(jnp.where, strays, (0,) * len(strays), problem.masses)))
+    found = solve_unbalanced(rest, jnp.zeros_like(jnp.concatenate(held.points)), tol, invalid, options)
+    own, cells = attached(rest, found)
+    # With no potential above this cap, every cell of a stray point is feasible.
+    some, cap = jnp.concatenate(strays).any(), OUT_OF_REACH * held.rho
+    own = tuple(jnp.where(far | (some & (f > cap)), cap, f) for far, f in zip(strays, own, strict=True))
+    prices = held.rho * held.weights
+    dropped = dot(prices, jnp.stack([(a * far).sum() for a, far in zip(held.masses, strays, strict=True)]))
+    capped = math.exp(-OUT_OF_REACH) * dot(prices, jnp.stack([a.sum() for a in held.masses]))
+    noise = jnp.where(some, 4 * round_off(tol) * (dropped + found.upper), 0)
+    lower, upper = found.lower + dropped - noise - jnp.where(some, capped, 0), found.upper + dropped + noise
+    error = jnp.where(some, jnp.minimum(found.error, (upper - lower) / upper), found.error)
+    return found._replace(lower=lower, upper=upper, error=error), own, cells
+
+
 @functools.partial(jax.jit, static_argnames="p")
 def _solve(
     clouds: Clouds, lost: list[Any], rho: Scalar | None, tol: Scalar, p: float, options: Options
@@ -122,8 +145,7 @@ def _solve(
         )
         cells, potentials, change = found.path.masses, problem.split(found.z), jnp.zeros_like(tol)
     else:
-        found = solve_unbalanced(problem, jnp.zeros_like(jnp.concatenate(points)), tol, invalid, options)
-        own, cells = attached(problem, found)
+        found, own, cells = _unbalanced(problem, tol, invalid, options)
         optimum = problem.optimum(found.path._replace(masses=cells), own)
         change = stationary(problem, optimum, objective=Many.objective)
         potentials = tuple(w * f for w, f in zip(weights, own, strict=True))

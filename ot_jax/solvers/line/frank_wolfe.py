@@ -19,6 +19,7 @@ from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.loop import Signal, Solver
 from ot_jax.solvers.clouds import Parts
 from ot_jax.solvers.line.dual import Sorted
+from ot_jax.solvers.line.many import Many
 from ot_jax.solvers.line.pair import Two
 from ot_jax.solvers.line.shooting import shoot
 from ot_jax.solvers.line.staircase import Staircase, staircase
@@ -36,8 +37,8 @@ class FrankWolfe(eqx.Module):
             the worst stored vertex to the new one.
         atoms: How many vertices the pairwise steps store. When the store is full, its lightest two merge.
         refine: Whether the line search takes conjugate directions. `transport_1d` then also tries Newton
-            steps on the plan's blocks, starts from a solution for binned points, and solves by shooting if
-            the first steps are not enough. False gives the paper's method.
+            steps on the plan's blocks, and starts from a solution for binned points. Two measures are solved
+            by shooting if the first steps are not enough. False gives the paper's method.
     """
 
     step: str = eqx.field(static=True)
@@ -62,6 +63,15 @@ def relative_gap(lower: Scalar, upper: Scalar, noise: Scalar, zero: Scalar) -> S
         0,
         (jnp.maximum(upper - lower, 0) + noise) / jnp.maximum(upper, tiny(upper)),
     )
+
+
+def _shoot(problem: Sorted, wanted: Array) -> tuple[Vector, Staircase]:
+    if isinstance(problem, Two):
+        return shoot(problem, wanted)
+    assert isinstance(problem, Many)
+    pair, scale = problem.as_pair()
+    z, path = shoot(pair, wanted & (scale > 0), packed=False)
+    return scale * z, path
 
 
 class Bound(NamedTuple):
@@ -157,11 +167,10 @@ class Steps(Solver[State]):
         state = self._judge(state, state.lower, upper)[0]
         if not self._shoots:
             return state
-        assert isinstance(problem, Two)
         wanted = (self.tol > 0) & state.patient & ((state.error > self.tol) | ~state.done)
 
         def shot() -> State:
-            z, path = shoot(problem, wanted)
+            z, path = _shoot(problem, wanted)
             noise, primal = problem.mass(problem.marginals(z), z)[1], problem.primal(path)
             bounds = Bound(problem.dual(z), noise, z), Bound(primal, 8 * u * primal, path)
             found = self._judge(state._replace(patient=~wanted), *bounds)[0]
@@ -173,7 +182,7 @@ class Steps(Solver[State]):
 
     @property
     def _shoots(self) -> bool:
-        return self.method._refined and isinstance(self.problem, Two)
+        return self.method._refined and len(self.problem.masses) == 2
 
     def _judge(self, state: State, lower: Bound, upper: Bound) -> tuple[State, Array]:
         """The state with the better of each bound, and whether the lower one is sane."""

@@ -6,6 +6,7 @@ A cell with the points x_k costs min_y sum_k w_k |x_k - y|^p, and puts its mass 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Scalar
 
@@ -15,8 +16,11 @@ from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.roots import find_root, moving_root
 from ot_jax.solvers.clouds import Parts
 from ot_jax.solvers.line.dual import Sorted
+from ot_jax.solvers.line.pair import Two
 from ot_jax.solvers.line.staircase import Staircase
-from ot_jax.solvers.penalty import bounded_exp, divergence, log_mean_exp, utility
+from ot_jax.solvers.penalty import Penalty, bounded_exp, divergence, log_mean_exp, utility
+
+OUT_OF_REACH = 20.0  # a potential of so many rho leaves a point 2e-9 of its mass
 
 
 class Optimum(NamedTuple):
@@ -96,6 +100,29 @@ class Many(Sorted):
     def charge(self, marginals: Parts) -> Scalar:
         each = jnp.stack(list(map(divergence, marginals, self.masses)))
         return self.rho * jnp.where(self.weights > 0, self.weights * each, 0).sum()
+
+    def as_pair(self) -> tuple[Two, Scalar]:
+        """For two measures, the transport problem that is this one over a scale, and that scale."""
+        scale = self.cost(*jnp.eye(2, dtype=self.rho.dtype)[:, :1])[0]
+        return Two(self.points, self.masses, self.p, Penalty(self.weights * self.rho / scale, False)), scale
+
+    def strays(self) -> Parts:
+        """The points whose every cell costs over `OUT_OF_REACH` rho. If that is a whole measure, none.
+
+        Frank-Wolfe's vertices would be as large as those costs, and its steps as small.
+        """
+        owners = np.repeat(np.arange(len(self.points)), list(map(len, self.points)))
+        x, own = jnp.concatenate(self.points), self.weights[owners]
+        least = jnp.zeros_like(x)
+        for y, a, w in zip(self.points, self.masses, self.weights, strict=True):
+            place = jnp.searchsorted(y, x)
+            below = jnp.append(-jnp.inf, lax.cummax(jnp.where(a > 0, y, -jnp.inf)))[place]
+            above = jnp.append(lax.cummin(jnp.where(a > 0, y, jnp.inf), reverse=True), jnp.inf)[place]
+            half = jnp.minimum(x - below, above - x) / 2
+            least = jnp.maximum(least, 2 * jnp.minimum(own, w) * half**self.p)
+        live = jnp.concatenate(self.masses) > 0
+        far = live & (least > OUT_OF_REACH * self.rho)
+        return self.split(far & jnp.stack([kept.any() for kept in self.split(live & ~far)]).all())
 
     def objective(self, optimum: Optimum) -> Scalar:
         """A function with the value's first derivatives."""

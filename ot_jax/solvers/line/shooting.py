@@ -32,6 +32,7 @@ from ot_jax.solvers.penalty import Pair
 
 PASSES = 2000  # the budget, in walks over all the cells
 LEAST_BUDGET = 2**25  # in cells, on a CPU. Nearly equal measures take about 34 n^2.
+LOG_EMPTY = -3e3  # for a zero weight: it holds no mass, and still feels its potential
 
 
 class _Cell(NamedTuple):
@@ -199,15 +200,18 @@ def _walk(shooter: _Shooter, wanted: Array) -> _Tables:
     )[1]
 
 
-def shoot(problem: Two, wanted: Array) -> tuple[Array, Staircase]:
-    """Feasible potentials and a plan, optimal unless the budget ran out. Empty points must be last."""
+def shoot(problem: Two, wanted: Array, packed: bool = True) -> tuple[Array, Staircase]:
+    """Feasible potentials and a plan, optimal unless the budget ran out.
+
+    Empty points are `packed` if they come last, as copies of a live one.
+    """
     (x, y), weights, kappa = problem.points, problem.weights, problem.penalty.kappa
     logs, beyond, last = zip(
         *(
             (
-                log_weights(w),
+                jnp.maximum(log_weights(w), LOG_EMPTY),
                 log_weights(jnp.pad(lax.cumsum(w, reverse=True)[1:], (0, 1))),
-                (w > 0).sum(dtype=jnp.int32) - 1,
+                jnp.where(w > 0, jnp.arange(len(w), dtype=jnp.int32), 0).max(),
             )
             for w in weights
         ),
@@ -219,4 +223,7 @@ def shoot(problem: Two, wanted: Array) -> tuple[Array, Staircase]:
     g -= 2 * round_off(g) * jnp.abs(g)
     f = c_transform(x, y, jnp.where(weights[1] > 0, g, -jnp.inf), problem.p)
     path = Staircase((rows, jnp.arange(len(rows), dtype=jnp.int32) - rows), (), jnp.exp(masses))
-    return jnp.concatenate([f, g]), path
+    live = jnp.minimum(*path.gather(weights)) > 0
+    if not packed:
+        g = jnp.where(weights[1] > 0, g, c_transform(y, x, f, problem.p))
+    return jnp.concatenate([f, g]), path._replace(masses=jnp.where(live, path.masses, 0))
