@@ -160,11 +160,11 @@ class Accelerated(Solver[State]):
         epsilon = self.temperature(state.level)
         state = self._keep_best(self._advance(state, seen), seen)
 
+        content = self._content(state, seen)
         # Aim below tol by the round-off, so that the returned result meets it too.
         target = jnp.maximum(0.98 * self.tol - seen.noise, jnp.maximum(self.tol / 4, seen.noise / 32))
         stalled = (state.idle >= PATIENCE) & (state.best <= seen.noise)
-        if self.enough is not None:
-            stalled |= (count >= self.max_steps // 3) & (state.best <= 0.9 * self.enough - seen.noise)
+        stalled |= content & (count >= self.max_steps // 3)
         solved = (state.level == 0) & (self.tol > 0) & ((state.best <= target) | stalled)
         level_tol = jnp.maximum(LEVEL_TOL * 0.5 ** (self.top - state.level).astype(epsilon.dtype), self.tol)
         cool = (seen.error <= jnp.maximum(level_tol, seen.noise)) & (seen.doubt <= self.tol)
@@ -201,6 +201,10 @@ class Accelerated(Solver[State]):
             offset=jnp.where(now, offset, state.offset), jump=jnp.where(now, state.radius, state.jump)
         )
 
+    def _content(self, state: State, seen: Evaluation) -> Bool[Array, ""] | bool:
+        """Whether only a wish is left."""
+        return self.enough is not None and self.wishing & (state.best <= 0.9 * self.enough - seen.noise)
+
     def _affordable(self, level: Array, count: Array) -> Array:
         """Hurry the annealing when steps are short, so that a run always ends at the final epsilon."""
         return jnp.clip((3 * self.max_steps // 4 - count) // 2, 0, level)
@@ -234,8 +238,10 @@ class Accelerated(Solver[State]):
         # Far from the solution the error can stand still while the potentials advance.
         tied = final & (error <= 1.01 * state.best) & (error > self.tol)
         keep = better | tied | ((state.best == jnp.inf) & (seen.error < jnp.inf))
+        # A wish is not worth the crawl along the round-off.
+        crawling = self._content(state, seen) & (state.best <= seen.noise) & (error > 0.9 * state.best)
         return state._replace(
             result=select(keep, seen.result, state.result),
             best=jnp.where(better, error, state.best),
-            idle=jnp.where(better | ~final, 0, state.idle + 1),
+            idle=jnp.where((better & ~crawling) | ~final, 0, state.idle + 1),
         )

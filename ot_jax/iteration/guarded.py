@@ -123,13 +123,7 @@ class Guarded(Solver[GuardedState]):
         scale = jnp.where(before.level == 0, seen.stakes.scale, jnp.where(reheated, state.scale, jnp.inf))
         stakes = seen.stakes._replace(scale=scale)
         seen = seen._replace(stakes=stakes, doubt=stakes.doubt(stakes.losses(seen.residual)))
-        # Derivatives need the weak flows that rounding the result would hide, so a wish heeds only the map's.
-        own_noise = jnp.minimum(seen.noise, 2 * (seen.metric * stakes.noise).sum())
-        seen = seen._replace(noise=jnp.where(solver.wishing, own_noise, seen.noise))
-        # A wish is about each point's flow, which a level that cools too soon would lose for good.
-        flows = jnp.where(seen.metric > 0.1 / len(seen.metric), jnp.abs(seen.residual) - 4 * stakes.noise, 0)
-        unsettled = jnp.where(solver.wishing & reheated & (before.level > 0), flows.max() / 10, 0)
-        seen = seen._replace(doubt=jnp.maximum(seen.doubt, unsettled))
+        seen, unsettled = self._for_a_wish(seen, reheated | (before.level == 0))
 
         state, trying = self._decide(state, seen, count)
         newton = lax.cond(
@@ -148,6 +142,19 @@ class Guarded(Solver[GuardedState]):
             products=state.products + newton.products,
         )
         return self._reschedule(state, before.level, scale)
+
+    def _for_a_wish(self, seen: Evaluation, strict: Array) -> tuple[Evaluation, Scalar]:
+        """The evaluation as derivatives need it, and the doubt that they add, which never decides the status.
+
+        They feel each point's flow, however light. So they heed only the map's round-off, and not that of
+        the result. A level of the second annealing that cooled too soon would lose such a flow for good.
+        """
+        solver, own = self.inner, seen.stakes.noise
+        assert solver.enough is not None
+        flows = jnp.where(seen.metric > 0.1 / len(seen.metric), jnp.abs(seen.residual) - 4 * own, 0)
+        unsettled = jnp.where(solver.wishing & strict, jnp.minimum(flows.max() / 5, solver.enough / 4), 0)
+        noise = jnp.where(solver.wishing, jnp.minimum(seen.noise, 2 * (seen.metric * own).sum()), seen.noise)
+        return seen._replace(noise=noise, doubt=jnp.maximum(seen.doubt, unsettled)), unsettled
 
     def _decide(self, state: GuardedState, seen: Evaluation, count: Array) -> tuple[GuardedState, Array]:
         """Whether to try a Newton step now. The last one's fate sets its bound."""

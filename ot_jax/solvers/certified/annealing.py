@@ -131,8 +131,11 @@ class Annealing(Solver[State]):
         predicted = jnp.where(reheat, base.logits + following * base.theta, predicted)
         fresh = solved | reheat
         # A large value hides a large repair, but its gradient is that of the plan before the repair.
-        loose = ~stuck & ~spent & (state.level.best > problem.tol) & (state.steps < self.max_steps)
-        bounds = select(loose & jnp.isfinite(bounds.gap) & problem.settled(bounds), state.bounds, bounds)
+        loose = ~spent & (state.level.best > problem.tol) & jnp.isfinite(bounds.gap)
+        tied = (problem.error(seen) <= problem.tol) & (
+            seen.upper.value <= bounds.upper.value + seen.upper.padding
+        )
+        bounds = bounds._replace(upper=select(tied, seen.upper, bounds.upper))
         return State(
             level=state.level._replace(anchor=jnp.where(fresh, predicted / following, state.level.anchor)),
             beta=following,
@@ -147,7 +150,7 @@ class Annealing(Solver[State]):
             deadline=jnp.where(fresh, state.steps + jnp.maximum(PATIENCE, 3 * state.steps), state.deadline),
             steps=state.steps,
             bounds=bounds,
-            done=problem.settled(bounds) | (stuck & ~reheat) | (solved & spent & ~cool),
+            done=(problem.settled(bounds) & ~loose) | (stuck & ~reheat) | (solved & spent & ~cool),
         )
 
     def _sinkhorn(self, beta: Scalar, target: Scalar) -> Accelerated:
