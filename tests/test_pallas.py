@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
+import reference_entropic as entropic
 from cases import assert_close, exhaustive
 from jax.experimental.pallas import tpu as pltpu
 from scipy.spatial.distance import cdist
@@ -15,6 +16,7 @@ from scipy.spatial.distance import cdist
 import ot_jax as otx
 from ot_jax import check
 from ot_jax.geometry import accelerators
+from ot_jax.geometry.pairwise import Pairwise
 from ot_jax.pallas.gpu import Triton
 from ot_jax.pallas.reductions import Kernels, Terms
 from ot_jax.pallas.tiles import Metric
@@ -130,6 +132,19 @@ def test_a_solve_and_its_gradient(cost, d, rho):
     x, y, a = clouds(d)
     epsilon = 0.1 * otx.PointCloud(x, y, cost=cost).mean_cost()
     assert_as_dense(lambda backend, *p: jax.value_and_grad(loss, (0, 1, 2, 3))(*p, backend), x, y, a, epsilon)
+
+
+@pytest.mark.parametrize("rho", [None, 1e7])
+@pytest.mark.extended
+def test_newton_steps_between_clusters_stay_in_the_kernels(rho, monkeypatch):
+    monkeypatch.setattr(Pairwise, "_scan", lambda *_: pytest.fail("a pass over the pairs fell back to XLA"))
+    rng, groups = np.random.default_rng(0), np.arange(30) % 3
+    x, y = np.float32(rng.random((2, 30, 2)) + 30 * rng.random((3, 2))[groups])
+    a, b = np.float32([np.ones(30), 1 + 0.01 * (groups - 1)]) / 30
+    solution = otx.sinkhorn(otx.PointCloud(x, y, backend="pallas_interpret"), a, b, epsilon=0.5, rho=rho)
+    problem = cdist(x, y, "sqeuclidean"), a, b, 0.5
+    exact = entropic.solve(*problem) if rho is None else entropic.relaxed(*problem, rho)
+    assert solution.converged and solution.value == pytest.approx(exact.value, rel=1e-2)
 
 
 @pytest.mark.exhaustive

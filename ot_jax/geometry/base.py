@@ -38,6 +38,10 @@ class Kernel(eqx.Module):
         """The round-off of a sweep, in units of u, for an anchor in units of epsilon."""
         return 8 + 2 * jnp.abs(g0)
 
+    def forward_only(self) -> Self:
+        """The kernel for a solver's own loop, which differentiates a sweep only forwards, and in x."""
+        return self
+
 
 class Geometry(eqx.Module):
     """A cost between n points and m points. Its kinds are `PointCloud`, `CostMatrix` and `Grid`."""

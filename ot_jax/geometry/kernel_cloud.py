@@ -1,12 +1,13 @@
 """A point cloud whose passes over the pairs are Pallas kernels.
 
 The kernels give values. Derivatives come from the XLA version of the same primitive, so every mode and
-order works. The exception is the gradient of an optimal value in the points, which has a kernel of its own.
+order works. Two have kernels of their own: the gradient of an optimal value in the points, and the slope of
+a sweep, which a Newton step takes many times.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Scalar
 
-from ot_jax._arrays import finite_or_zero, log_weights, replace
+from ot_jax._arrays import finite_or_zero, log_weights, replace, tiny
 from ot_jax._derivatives import custom_jvp, known
 from ot_jax.geometry import accelerators
 from ot_jax.geometry.base import Columns, Geometry, Kernel, Response, Rows
@@ -148,6 +149,21 @@ def _mass_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     return value, slope
 
 
+@custom_jvp
+def _forward_softmin(cloud: KernelCloud, g: Columns, b: Columns, epsilon: Scalar) -> Rows:
+    """The soft-min, with a derivative in g alone that cannot be transposed."""
+    return cloud._softmin(g, b, epsilon)
+
+
+@_forward_softmin.def_jvp
+def _forward_softmin_jvp(primals: Any, tangents: Any) -> tuple[Rows, Rows]:
+    cloud, g, b, epsilon = primals
+    f = cloud._softmin(g, b, epsilon)
+    moved, total = (cloud._apply(f, g, b, epsilon, v[:, None])[:, 0] for v in (tangents[1], jnp.ones_like(g)))
+    # The total is 1 but for f's round-off, which would hide the slight curvature of a cluster's shift.
+    return f, -moved / (total + tiny(total))
+
+
 class _Softmins(Kernel):
     """Two soft-mins a sweep, each with an online maximum."""
 
@@ -158,12 +174,16 @@ class _Softmins(Kernel):
     b: Columns
     f0: Rows
     stranded: Array
+    forward: bool = eqx.field(static=True, default=False)
+
+    def forward_only(self) -> Self:
+        return replace(self, forward=True)
 
     def sweep(self, x: Columns, respond: Response | None = None) -> tuple[Rows, Columns]:
-        s = self.cloud._softmin(self.g0 + self.epsilon * x, self.b, self.epsilon)
-        t = self.cloud.T._softmin(
-            s if respond is None else s + self.epsilon * respond(s), self.a, self.epsilon
-        )
+        softmin = _forward_softmin if self.forward else KernelCloud._softmin
+        s = softmin(self.cloud, self.g0 + self.epsilon * x, self.b, self.epsilon)
+        f = s if respond is None else s + self.epsilon * respond(s)
+        t = softmin(self.cloud.T, f, self.a, self.epsilon)
         return (s - self.f0) / self.epsilon, (t - self.g0) / self.epsilon
 
 

@@ -75,7 +75,7 @@ class Iteration(Problem, FixedPoint):
         return g
 
     def prepare(self, anchor: Columns, epsilon: Scalar) -> Workspace:
-        kernel = self.geometry._kernel(anchor, self.a, self.b, epsilon)
+        kernel = self.geometry._kernel(anchor, self.a, self.b, epsilon).forward_only()
         return Workspace(kernel, self.a / self.a.sum(), self.b / self.b.sum())
 
     def reach(self) -> float:

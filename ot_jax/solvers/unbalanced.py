@@ -157,7 +157,7 @@ class UnbalancedIteration(Relaxed, FixedPoint):
 
     def prepare(self, anchor: Vector, epsilon: Scalar) -> Workspace:
         g, kappa = anchor[:-1], self.penalty.kappa
-        kernel = self.geometry._kernel(g, self.a, self.b, epsilon)
+        kernel = self.geometry._kernel(g, self.a, self.b, epsilon).forward_only()
         rows = log_weights(self.a) - kappa[0] / (1 + epsilon * kappa[0]) * self.reachable(
             0, kernel.f0, self.lonely[0], epsilon
         )
