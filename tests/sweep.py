@@ -306,7 +306,7 @@ def barycenter(seed):
         yield f"the masses are {error:.2g} off"
     expected = exact.gradient(weights, mu, probe)
     expected -= weights @ expected
-    alike = np.abs(measures - measures[0]).sum((1, 2)).max() < 0.03
+    alike = np.abs(measures - measures[0]).sum((1, 2)).max() < 0.01
     yield from derivative("d/dw", gradient, expected, lambda: alike)
 
 

@@ -9,6 +9,7 @@ import reference_entropic as entropic
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import kl, power_cost
+from reference_fit import Barycenters
 from scipy.optimize import linear_sum_assignment
 from sklearn.datasets import load_sample_image, load_wine
 from sweep import distance, in_logits, in_points
@@ -228,3 +229,24 @@ def test_a_barycenter_of_sparse_counts_in_its_measures():
 
     # From differences of 300,000 plain IBP steps in float64, which are stable for steps of 1e-3 to 1e-6.
     assert jax.jit(jax.grad(reading))(counts)[2, 2] == pytest.approx(0.391, rel=0.05)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize(("method", "smoothing"), [(otx.IBP(), None), (otx.Debiased(), 0.01)])
+def test_a_barycenter_carries_a_little_mass_between_distant_blobs(method, smoothing):
+    t, weights = np.indices((12, 12)) / 11, np.array([0.4, 0.1, 0.5])
+    blobs = np.stack([np.exp(-((t - c) ** 2).sum(0) / 0.01) for c in (0.1, 0.9)])
+    measures = f(np.tensordot([[0.5, 0.5], [0.492, 0.508], [0.5, 0.5]], blobs / blobs[0].sum(), 1))
+    probe = np.cos(3 * t.sum(0))
+
+    @jax.jit
+    @jax.grad
+    def gradient(weights, epsilon):
+        solution = otx.barycenter(otx.Grid((12, 12)), measures, weights, epsilon=epsilon, method=method)
+        return (solution.masses * f(probe)).sum()
+
+    exact = Barycenters(measures, 0.012, smoothing, tol=1e-6)
+    expected = exact.gradient(weights, exact(weights), probe)
+    # Each epsilon rounds differently, and round-off alone can carry a solve over its plateau.
+    for epsilon in 0.012 * (1 + 1e-4 * np.arange(8)):
+        assert distance(gradient(f(weights), f(epsilon)), expected - weights @ expected) < 0.05

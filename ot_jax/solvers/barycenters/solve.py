@@ -11,6 +11,7 @@ from ot_jax._arrays import finite_or_zero, log_weights
 from ot_jax._batching import chunked_under_vmap
 from ot_jax._derivatives import known
 from ot_jax._faults import poisoned
+from ot_jax.iteration.drift import Drifting
 from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.fixed_point import Accelerated
 from ot_jax.iteration.implicit import Implicit, implicit
@@ -23,6 +24,7 @@ from ot_jax.solvers.barycenters.equation import Barycentric, Method, Workspace
 from ot_jax.solvers.certified.extragradient import Extragradient, Start
 
 ANDERSON_NUMBERS = 2**26  # the budget for one of Anderson's two buffers
+CHEAP_NUMBERS = 2**15  # a buffer so small costs next to nothing, and a deeper one resolves more weak flows
 FOR_DERIVATIVES = 1e-5  # the tolerance of a solve that is differentiated
 
 
@@ -92,10 +94,10 @@ def _iterate(
         if accelerate:
             ones = jnp.ones(problem.geometry.shape[0], epsilon.dtype)
             top = Accelerated.levels(problem.first, ones, problem.typical, epsilon)
-            depth = anderson_depth(start.size)
-        solver = Accelerated(equation, epsilon, wish, top, depth, loop.max_steps, problem.tol)
+            depth = max(anderson_depth(start.size), min(16, CHEAP_NUMBERS // start.size))
+        solver = Drifting(Accelerated(equation, epsilon, wish, top, depth, loop.max_steps, problem.tol))
         run = loop.run(solver, solver.init(epsilon * start, start, warm=warm, skip=invalid))
-        z = run.state.result
+        z = run.state.inner.result
     return run._replace(state=None), *_read(equation, z, equation.exact(epsilon))
 
 
