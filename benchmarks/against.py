@@ -114,6 +114,12 @@ def worker(source):
     )
 
 
+def checkout(commit, folder):
+    archive = subprocess.check_output(["git", "archive", commit, "ot_jax"], cwd=ROOT)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+
+
 def ask(process, name):
     print(name, file=process.stdin, flush=True)
     return json.loads(process.stdout.readline())
@@ -129,9 +135,7 @@ def main():
         return serve()
     with tempfile.TemporaryDirectory() as folder:
         for commit in options.commits:
-            archive = subprocess.check_output(["git", "archive", commit, "ot_jax"], cwd=ROOT)
-            with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-                files.extractall(Path(folder, commit), filter="data")
+            checkout(commit, Path(folder, commit))
         workers = [worker(source) for source in (ROOT, *(Path(folder, x) for x in options.commits))]
         header("Seconds (steps)", "", "now", *(cell for x in options.commits for cell in (x, "now / then")))
         try:

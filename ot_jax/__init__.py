@@ -12,10 +12,13 @@ from ot_jax.solvers.barycenters.coordinates import CoordinatesSolution, barycent
 from ot_jax.solvers.barycenters.debiased import Debiased
 from ot_jax.solvers.barycenters.doubly_entropic import IBP, DoublyEntropic
 from ot_jax.solvers.certified.extragradient import Extragradient
-from ot_jax.solvers.certified.transport import TransportSolution, transport
+from ot_jax.solvers.certified.solution import TransportSolution
+from ot_jax.solvers.certified.transport import transport
 from ot_jax.solvers.entropic.divergence import DivergenceSolution, sinkhorn_divergence
 from ot_jax.solvers.entropic.sinkhorn import sinkhorn
 from ot_jax.solvers.entropic.solve import Sinkhorn, SinkhornSolution
+from ot_jax.solvers.exact.assignment import AssignmentSolution, assignment
+from ot_jax.solvers.exact.transport import Exact
 from ot_jax.solvers.free.barycenter import FreeBarycenterSolution, free_barycenter
 from ot_jax.solvers.free.domains import Ball, Box
 from ot_jax.solvers.free.langevin import Langevin
@@ -29,6 +32,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "IBP",
+    "AssignmentSolution",
     "Ball",
     "BarycenterSolution",
     "Box",
@@ -38,6 +42,7 @@ __all__ = [
     "Debiased",
     "DivergenceSolution",
     "DoublyEntropic",
+    "Exact",
     "Extragradient",
     "FrankWolfe",
     "FreeBarycenterSolution",
@@ -56,6 +61,7 @@ __all__ = [
     "Status",
     "TransportSolution",
     "Unrolled",
+    "assignment",
     "barycenter",
     "barycenter_1d",
     "barycentric_coordinates",

@@ -133,21 +133,21 @@ def debiased(C, measures, weights, *, epsilon, smoothing, steps=100_000):
     return mu
 
 
-def extragradient(C, a, b, *, epsilon, steps):
-    """Algorithm 2 of Burns and Liang with the tuned constants, on a dense plan and two-point simplices."""
+def extragradient(C, a, b, *, epsilon, steps, tau_p=1, tau_mu=1, alpha=0.01, beta=1.1, eta_mu=0):
+    """Algorithm 2 of Burns and Liang, on a dense plan and two-point simplices. The defaults are the tuned."""
     bound, m = 2 * np.abs(C).max(), len(b)
     log_p, mu = np.zeros_like(C), np.full((2, m), 0.5)
 
     def dual_step(log_p):
-        error = (a @ softmax(log_p, axis=1) - b) / (b + 0.01 / m)
-        return softmax(np.log(mu) + np.stack([error, -error]), axis=0)
+        error = (a @ softmax(log_p, axis=1) - b) / (b + alpha / m)
+        return softmax((1 - tau_mu * eta_mu) * np.log(mu) + tau_mu * np.stack([error, -error]), axis=0)
 
     def primal_step(mu):
-        return (1 - epsilon / bound) * log_p - C / bound - (mu[0] - mu[1])
+        return (1 - tau_p * epsilon / bound) * log_p - tau_p * (C / bound + mu[0] - mu[1])
 
     for _ in range(steps):
         log_p, mu = primal_step(dual_step(log_p)), dual_step(primal_step(mu))
-        mu = np.maximum(mu, np.exp(-1.1) * mu.max(0))
+        mu = np.maximum(mu, np.exp(-beta) * mu.max(0))
         mu /= mu.sum(0)
         yield a[:, None] * softmax(log_p, axis=1), mu[0] - mu[1]
 

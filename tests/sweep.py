@@ -14,6 +14,8 @@ import reference_entropic as entropic
 import reference_gaussian
 from reference import kl, power_cost
 from reference_fit import Barycenters
+from scipy import sparse
+from scipy.optimize import linear_sum_assignment
 
 import ot_jax as otx
 
@@ -191,25 +193,94 @@ def unbalanced(seed):
     yield from derivative("d/da", da, rho * (a - exact.rows) + epsilon * (a * b.sum() - exact.rows))
 
 
-@jax.jit
-def _transport(geometry, a, b):
-    return otx.transport(geometry, a, b, max_steps=2000)
+def vertex_faults(solution, C, a, b):
+    """Whether the plan is a feasible vertex, and the potentials are feasible and prove it optimal."""
+    u, plan, C = max(np.finfo(solution.value.dtype).eps, 1e-13), solution.plan, np.float64(C)
+    (a, b, f, g), masses = (
+        (np.float64(v).ravel() for v in (a, b, solution.f, solution.g)),
+        np.float64(plan.masses),
+    )
+    i, j, masses = (
+        np.asarray(plan.rows)[masses != 0],
+        np.asarray(plan.columns)[masses != 0],
+        masses[masses != 0],
+    )
+    mass = np.sqrt(a.sum() * b.sum())
+    a, b, nodes = a * mass / a.sum(), b * mass / b.sum(), len(a) + len(b)
+    links = sparse.coo_array((masses, (i, len(a) + j)), (nodes, nodes))
+    if (
+        plan.masses.shape != (nodes - 1,)
+        or len(i) != nodes - sparse.csgraph.connected_components(links > 0)[0]
+    ):
+        yield "the plan is no vertex"
+    if (
+        abs(np.bincount(i, masses, len(a)) - a).sum() + abs(np.bincount(j, masses, len(b)) - b).sum()
+        > 8 * u * mass
+    ):
+        yield "the marginals are off"
+    if masses.min() < 0 or (f[:, None] + g > C + 4 * u * abs(np.where(np.inf > C, C, 0))).any():
+        yield "the plan or the potentials are infeasible"
+    value, size = masses @ C[i, j], masses @ abs(C[i, j])
+    if not (abs(solution.value - value) <= 8 * u * size + 1e-30 and solution.lower_bound <= solution.value):
+        yield f"the value is {solution.value}, and the plan's {value}"
+    if value - a @ f - b @ g > 16 * u * (size + a @ abs(f) + b @ abs(g)) + 1e-18 * mass:
+        yield f"the potentials prove {a @ f + b @ g}, not {value}"
+
+
+def _linear_program(seed, dtype=np.float32):
+    if seed % 4 == 0:
+        C, a, b, _ = awkward.matrix(seed // 4)
+        return otx.CostMatrix(dtype(C)), np.float64(C), a, b
+    if seed % 8 == 1:
+        return GRID, GRID_COST, *awkward.images(seed // 8)[:2]
+    x, y, a, b, _ = awkward.cloud(seed + 4000)
+    return otx.PointCloud(dtype(x), dtype(y)), power_cost(x, y), a, b
+
+
+def _optimum(C, a, b):
+    # Scaled up, since the LP solver's tolerance is absolute.
+    a, b = (1e3 * np.float64(w) / np.float64(w).sum() for w in (a, b))
+    return reference.exact(np.where(C < 1e6, C, np.inf), a, b) / 1e3
+
+
+_transport = jax.jit(otx.transport, static_argnames="max_steps")
 
 
 def transport(seed):
-    if seed % 4 == 0:
-        C, a, b, _ = awkward.matrix(seed // 4)
-        geometry, C = otx.CostMatrix(C), np.where(C < 1e6, C, np.inf)
-    elif seed % 8 == 1:
-        (a, b, _), geometry, C = awkward.images(seed // 8), GRID, GRID_COST
-    else:
-        x, y, a, b, _ = awkward.cloud(seed + 4000)
-        geometry, C = otx.PointCloud(x, y), power_cost(x, y)
+    geometry, C, a, b = _linear_program(seed)
     solution = _transport(geometry, a, b)
+    with jax.enable_x64(True):
+        double = _transport(_linear_program(seed, np.float64)[0], np.float64(a), np.float64(b))
+    yield solution.converged and double.converged
+    yield from bounds(solution, _optimum(C, a, b), 1e-5)
+    for each in (solution, double):
+        yield from vertex_faults(each, C, a, b)
+
+
+def extragradient(seed):
+    geometry, C, a, b = _linear_program(seed)
+    solution = _transport(geometry, a, b, max_steps=2000, method=otx.Extragradient())
     yield solution.converged
-    # Scaled up, since the LP solver's tolerance is absolute.
-    a, b = (1e3 * np.float64(w) / np.float64(w).sum() for w in (a, b))
-    yield from bounds(solution, reference.exact(np.float64(C), a, b) / 1e3, 1e-3)
+    yield from bounds(solution, _optimum(C, a, b), 1e-3)
+
+
+_assignment = jax.jit(otx.assignment)
+
+
+def assignment(seed):
+    """Of the points that have weight, so that the sides often differ in size."""
+    dtype = (np.float32, np.float64)[seed // 8 % 2]
+    with jax.enable_x64(dtype == np.float64):
+        geometry, C, a, b = _linear_program(seed, dtype)
+        solution = jax.device_get(_assignment(geometry, rows=a > 0, columns=b > 0))
+    yield solution.converged
+    (i,), part = np.nonzero(solution.match >= 0), C[a.ravel() > 0][:, b.ravel() > 0]
+    paid = part[linear_sum_assignment(part)]
+    if not len(i) == len(set(solution.match[i])) == len(paid):
+        yield "the matching is not full"
+    for value in (solution.value, C[i, solution.match[i]].sum()):
+        if abs(value - paid.sum()) > max(4 * np.finfo(dtype).eps, 1e-13) * abs(paid).sum():
+            yield f"the value is {value}, not {paid.sum()}"
 
 
 @functools.partial(jax.jit, static_argnames=("p", "penalty"))

@@ -58,6 +58,9 @@ SOLVERS = {
         lambda G, a, e, **o: otx.sinkhorn_divergence(G, 2 * a, B, epsilon=e, rho=3 * e, tol=1e-5, **o)
     ),
     "transport": Entry(lambda G, a, e, **o: otx.transport(G, a, B, epsilon=e, tol=1e-4, **o)),
+    "exact": Entry(
+        lambda G, a, e, **o: otx.transport(G, a, B, **o), geometries=("cloud", "grid"), step=0.003
+    ),
     # Its slope is small, so a short step would difference the solves' own errors.
     "debiased": barycenter(otx.Debiased(smoothing=0.1))._replace(step=0.1),
     "doubly-entropic": barycenter(otx.DoublyEntropic()),

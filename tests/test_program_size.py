@@ -27,7 +27,9 @@ PROGRAMS = {
     "divergence and gradient": (jax.value_and_grad(value(otx.sinkhorn_divergence, epsilon=0.3)), CLOUDS, 310),
     "barycenter": (barycenter, IMAGES, 335),
     "barycenter's gradient": (jax.grad(lambda *inputs: (barycenter(*inputs) ** 2).sum()), IMAGES, 1210),
-    "transport": (value(otx.transport), CLOUDS, 505),
+    "transport": (value(otx.transport), CLOUDS, 350),
+    "first-order transport": (value(otx.transport, method=otx.Extragradient()), CLOUDS, 505),
+    "assignment": (value(otx.assignment), CLOUDS, 160),
 }
 
 

@@ -29,35 +29,44 @@ def assert_solved(solution, optimum):
     assert solution.converged and solution.lower_bound <= optimum <= solution.upper_bound <= 1.001 * optimum
 
 
+@pytest.fixture(params=[None, otx.Extragradient()], ids=["exact", "first order"])
+def method(request):
+    return request.param
+
+
 @pytest.mark.parametrize("power", [13, 16, 19, 20])
-def test_a_sliver_that_must_take_a_dear_pair_is_paid_for(power):
+def test_a_sliver_that_must_take_a_dear_pair_is_paid_for(power, method):
     C, a, b = f([[1, 1e6], [1e6, 1]]), f([0.5 + 2**-power, 0.5 - 2**-power]), f([0.5, 0.5])
-    solution, optimum = jax.jit(otx.transport)(otx.CostMatrix(C), a, b), 1 + 2**-power * (1e6 - 1)
+    solution, optimum = (
+        jax.jit(otx.transport)(otx.CostMatrix(C), a, b, method=method),
+        1 + 2**-power * (1e6 - 1),
+    )
     assert optimum - 1 <= solution.lower_bound <= optimum <= solution.upper_bound <= optimum + 0.5
-    assert solution.status == otx.Status.ROUND_OFF  # potentials of 5e5 cannot show a gap of 1e-3
+    # In float32, potentials of 5e5 cannot show a gap of 1e-3.
+    assert solution.status == (otx.Status.ROUND_OFF if method else otx.Status.CONVERGED)
 
 
 @pytest.mark.parametrize(("never", "seed"), [(1e4, 2), (1e9, 2), (np.inf, 2), (np.inf, 9)])
-def test_a_large_number_for_never(never, seed):
+def test_a_large_number_for_never(never, seed, method):
     r = rng(seed)
     C = r.random((128, 128))
     C[r.random((128, 128)) < 0.5] = never
-    assert_solved(otx.transport(otx.CostMatrix(C)), assignment(np.float64(f(C))))
+    assert_solved(otx.transport(otx.CostMatrix(C), method=method), assignment(np.float64(f(C))))
 
 
 @pytest.mark.parametrize(("shift", "noise"), [(3000, None), (0, 1e-5), (0, 1e-2)])
-def test_a_value_far_below_the_other_costs(shift, noise):
+def test_a_value_far_below_the_other_costs(shift, noise, method):
     x, y = f(rng(0).random((2, 64, 2)))
     y = y if noise is None else f(x + noise * rng(1).normal(size=x.shape))
     x[0] += shift
     y[0] += shift
-    assert_solved(otx.transport(otx.PointCloud(x, y)), assignment(power_cost(x, y)))
+    assert_solved(otx.transport(otx.PointCloud(x, y), method=method), assignment(power_cost(x, y)))
 
 
-def test_the_gradient_of_the_exact_value_for_a_tiny_and_a_huge_shift():
+def test_the_gradient_of_the_exact_value_for_a_tiny_and_a_huge_shift(method):
     x, gradient = (
         f(rng(0).random((64, 2))),
-        jax.jit(jax.grad(lambda *p: otx.transport(otx.PointCloud(*p)).value)),
+        jax.jit(jax.grad(lambda *p: otx.transport(otx.PointCloud(*p), method=method).value)),
     )
     for shift in (0, 1e-4, 1e4):
         y = x + f(shift)

@@ -11,12 +11,22 @@ CASES = {
     sweep.matrix: 144,
     sweep.unbalanced: 210,
     sweep.transport: 240,
+    sweep.extragradient: 240,
+    sweep.assignment: 240,
     sweep.line: 210,
     sweep.line_barycenter: 140,
     sweep.balanced_line: 175,
     sweep.barycenter: 100,
     sweep.gaussian: 150,
 }
+CERTIFIED = (
+    sweep.transport,
+    sweep.extragradient,
+    sweep.line,
+    sweep.line_barycenter,
+)  # their bounds always hold
+# First-order steps alone stall on nearly equal measures.
+STALLS = {sweep.extragradient: 0.3, sweep.transport: 0, sweep.assignment: 0}
 
 
 @pytest.mark.parametrize("check", CASES, ids=lambda check: check.__name__)
@@ -27,9 +37,8 @@ def test_awkward_data(check):
         findings = check(seed)
         converged = next(findings)
         stalled += [] if converged else [seed]
-        if converged or check in (sweep.transport, sweep.line, sweep.line_barycenter):  # bounds always hold
+        if converged or check in CERTIFIED:
             faults += [f"{seed}: {fault}" for fault in findings]
     print(f"{check.__name__}: {len(seeds) - len(stalled)} of {len(seeds)} converged, all but {stalled}")
     assert not faults, faults
-    # Unregularised transport stalls on nearly equal measures.
-    assert len(stalled) <= (0.3 if check is sweep.transport else 0.02) * CASES[check]
+    assert len(stalled) <= STALLS.get(check, 0.02) * CASES[check]

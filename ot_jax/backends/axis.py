@@ -35,6 +35,7 @@ class GridCosts(Costs):
     spacing: Float[Array, " d"]
 
     symmetric: ClassVar[bool] = True
+    elementwise: ClassVar[bool] = True
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -52,6 +53,22 @@ class GridCosts(Costs):
         return (Squared() if self.p == 2 else Power(self.p)).blocks(
             self.points, self.points, self.points.mean(0)
         )
+
+    def pairs(self, rows: Array, columns: Array) -> Array:
+        ends = zip(self.coordinates(rows), self.coordinates(columns), self.axes(), strict=True)
+        terms = (rate * absolute_power((i - j).astype(rate.dtype), self.p) for i, j, (_, rate) in ends)
+        return functools.reduce(jnp.add, terms)
+
+    def coordinates(self, index: Array) -> list[Array]:
+        """The place of a flat index along each axis."""
+        return [
+            lax.rem(lax.div(index, np.int32(stride)), np.int32(side))
+            for side, stride in zip(self.sides, self.strides, strict=True)
+        ]
+
+    @property
+    def strides(self) -> list[int]:
+        return [math.prod(self.sides[k + 1 :]) for k in range(len(self.sides))]
 
     def looks_symmetric(self) -> Array:
         return jnp.array(True)

@@ -1,7 +1,7 @@
 """The n*m costs, a block of rows at a time."""
 
 import abc
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ot_jax.backends.functions import UNROLLED, Blocks, Cost, Custom, Points, Squared
 from ot_jax.backends.kernel import Block
-from ot_jax.core.arrays import Columns, Rows, dot, replace
-from ot_jax.core.blocks import block_height
+from ot_jax.core.arrays import IN_BOUNDS, Columns, Rows, dot, replace
+from ot_jax.core.blocks import block_height, map_blocks
 from ot_jax.core.devices import on_cpu
 
 
@@ -29,6 +29,11 @@ class Costs(eqx.Module):
         return False
 
     @property
+    def elementwise(self) -> bool:
+        """Whether a block takes only elementwise operations, and so can be part of any kernel."""
+        return False
+
+    @property
     @abc.abstractmethod
     def symmetric(self) -> bool:
         """Whether the costs equal their transpose by construction."""
@@ -41,6 +46,10 @@ class Costs(eqx.Module):
     @abc.abstractmethod
     def blocks(self) -> Blocks:
         """Arrays with one entry a row, and the function from a slice of them to its costs."""
+
+    @abc.abstractmethod
+    def pairs(self, rows: Int[Array, " k"], columns: Int[Array, " k"]) -> Float[Array, " k"]:
+        """The costs of these pairs, with no cancellation."""
 
     @abc.abstractmethod
     def looks_symmetric(self) -> Bool[Array, ""]:
@@ -70,6 +79,8 @@ class MatrixCosts(Costs):
     forbids: bool = eqx.field(static=True, default=True)
     symmetric: bool = eqx.field(static=True, default=False)
 
+    elementwise: ClassVar[bool] = True
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.C.shape[-2], self.C.shape[-1]
@@ -80,6 +91,9 @@ class MatrixCosts(Costs):
 
     def blocks(self) -> Blocks:
         return self.C, lambda rows: rows
+
+    def pairs(self, rows: Array, columns: Array) -> Array:
+        return self.C.at[rows, columns].get(**IN_BOUNDS)
 
     def looks_symmetric(self) -> Array:
         return jnp.isclose(self.C[:2], self.C[:, :2].T, atol=0).all()
@@ -103,6 +117,10 @@ class PointCosts(Costs):
         return isinstance(self.function, Custom)
 
     @property
+    def elementwise(self) -> bool:
+        return not isinstance(self.function, Custom) and self.x.shape[-1] < UNROLLED
+
+    @property
     def by_product(self) -> bool:
         return isinstance(self.function, Squared) and self.x.shape[-1] > UNROLLED
 
@@ -112,6 +130,16 @@ class PointCosts(Costs):
 
     def blocks(self) -> Blocks:
         return self.function.blocks(self.x, self.y, self.centre)
+
+    def pairs(self, rows: Array, columns: Array) -> Array:
+        function = self.function
+        x, y = function.features(self.x), function.features(self.y)
+
+        def costs(ends: tuple[Array, Array]) -> Array:
+            return function.paired(x.at[ends[0]].get(**IN_BOUNDS), y.at[ends[1]].get(**IN_BOUNDS))
+
+        numbers = x.shape[1] + y.shape[1] + function.numbers_per_pair(x, y)
+        return map_blocks(costs, (rows, columns), block_height(len(rows), numbers, len(rows), margin=16))
 
     def height(self, numbers_per_pair: int = 1, most: int = 64) -> int:
         numbers_per_pair *= self.function.numbers_per_pair(self.x, self.y)

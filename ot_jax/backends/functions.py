@@ -33,6 +33,13 @@ class Cost(eqx.Module):
     def blocks(self, x: Points, y: Points, centre: Array | None) -> Blocks:
         """Arrays with one entry for each x, and the function from a slice of them to its costs."""
 
+    @abc.abstractmethod
+    def paired(self, x: Points, y: Points) -> Array:
+        """The cost between each x and the y in its place, which are both `features`."""
+
+    def features(self, x: Points) -> Points:
+        return x
+
     def centre(self, x: Points, y: Points, a: Array, b: Array) -> Array | None:
         """The origin about which to expand the cost, if it is expanded."""
         return None
@@ -52,8 +59,8 @@ class Cost(eqx.Module):
 class Squared(Cost):
     """|x - y|^2."""
 
-    def features(self, x: Points) -> Points:
-        return x
+    def paired(self, x: Points, y: Points) -> Array:
+        return ((x - y) ** 2).sum(1)
 
     def centre(self, x: Points, y: Points, a: Array, b: Array) -> Array:
         return (dot(a, self.features(x)) + dot(b, self.features(y))) / (a.sum() + b.sum())
@@ -110,13 +117,10 @@ class Euclidean(Cost):
 
     def blocks(self, x: Points, y: Points, centre: Array | None) -> Blocks:
         columns = _by_coordinate(y)
+        return x, lambda x: _root(_sum_over_coordinates(jnp.square, x, columns))
 
-        def costs(x: Points) -> Array:
-            squared = _sum_over_coordinates(jnp.square, x, columns)
-            apart = squared != 0
-            return jnp.where(apart, jnp.sqrt(jnp.where(apart, squared, 1)), 0)
-
-        return x, costs
+    def paired(self, x: Points, y: Points) -> Array:
+        return _root(Squared().paired(x, y))
 
 
 class Power(Cost):
@@ -127,6 +131,9 @@ class Power(Cost):
     def blocks(self, x: Points, y: Points, centre: Array | None) -> Blocks:
         columns = _by_coordinate(y)
         return x, lambda x: _sum_over_coordinates(lambda z: absolute_power(z, self.p), x, columns)
+
+    def paired(self, x: Points, y: Points) -> Array:
+        return absolute_power(x - y, self.p).sum(1)
 
 
 class Custom(Cost):
@@ -140,6 +147,9 @@ class Custom(Cost):
 
     def blocks(self, x: Points, y: Points, centre: Array | None) -> Blocks:
         return x, lambda x: jax.vmap(jax.vmap(self.pair, (None, 0)), (0, None))(x, y)
+
+    def paired(self, x: Points, y: Points) -> Array:
+        return jax.vmap(self.pair)(x, y)
 
     def transposed(self) -> Cost:
         return replace(self, flipped=not self.flipped)
@@ -205,6 +215,12 @@ def absolute_power(z: Array, p: float) -> Array:
 
 
 _absolute = elementwise("absolute", jnp.abs, lambda tangent, _, z: jnp.sign(z) * tangent)
+
+
+def _root(squared: Array) -> Array:
+    """The square root, with derivative 0 at 0."""
+    apart = squared != 0
+    return jnp.where(apart, jnp.sqrt(jnp.where(apart, squared, 1)), 0)
 
 
 def _by_coordinate(y: Points) -> Float[Array, "d m"]:

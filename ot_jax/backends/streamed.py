@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -32,6 +32,11 @@ class Streamed(Backend):
     @property
     def T(self) -> Self:
         return replace(self, costs=self.costs.T)
+
+    @property
+    def may_store(self) -> bool:
+        """Whether it has leave to keep n*m arrays."""
+        return False
 
     def scan(
         self,
@@ -162,6 +167,8 @@ class StreamedKernel(Kernel):
 
 class Stored(Streamed):
     """It has leave to keep n*m arrays."""
+
+    may_store: ClassVar[bool] = True
 
     def kernel(self, scaling: Scaling, budget: float = 0) -> Kernel:
         if self.workspace() > budget:

@@ -1,17 +1,19 @@
 """Plans that are lists of pairs."""
 
-from typing import Self
+from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ot_jax.core.arrays import quantile, replace
-from ot_jax.plans.lazy import Plan
+from ot_jax.core.arrays import quantile, replace, select
+from ot_jax.core.eager import resized
+from ot_jax.plans.lazy import Plan, RoundedPlan
 
 
 class SparsePlan(Plan):
-    """A plan on the line, which has n + m - 1 entries. It has all the methods of a `Plan`.
+    """A list of at most n + m - 1 pairs, as the exact solvers give. It has all the methods of a `Plan`.
 
     Attributes:
         rows: Each entry's index on the first side, in the caller's order.
@@ -22,6 +24,7 @@ class SparsePlan(Plan):
     rows: Int[Array, " entries"]
     columns: Int[Array, " entries"]
     masses: Float[Array, " entries"]
+    _one_to_one: bool = eqx.field(static=True, default=False)
 
     @property
     def T(self) -> Self:
@@ -31,8 +34,13 @@ class SparsePlan(Plan):
         """The plan itself, whose marginals have no error to remove."""
         return self
 
-    def _padded(self, *args: Array | None, width: int = 0) -> None:
-        return None
+    def _resized(self, n: int, m: int) -> Self:
+        # A padded problem's entries of no mass come last.
+        count = min(n, m) if self._one_to_one else n + m - 1
+        rows, columns, masses = (
+            resized(x, (count,), "constant") for x in (self.rows, self.columns, self.masses)
+        )
+        return replace(super()._resized(n, m), rows=rows, columns=columns, masses=masses)
 
     def _per_unit(self, v: Array) -> Array:
         # Only the barycentric map reads this, and it divides by the row sums.
@@ -55,3 +63,25 @@ class SparsePlan(Plan):
     def _sample(self, key: PRNGKeyArray, count: int) -> tuple[Array, Array]:
         entries = quantile(self.masses, 1 - jax.random.uniform(key, (count,), self.masses.dtype))
         return self.rows[entries], self.columns[entries]
+
+
+class FinishedPlan(RoundedPlan):
+    """The plan of first-order steps, or the exact one if the simplex had to finish their work."""
+
+    _vertex: SparsePlan = eqx.field(kw_only=True)
+    _exact: Array = eqx.field(kw_only=True)
+
+    @staticmethod
+    def of(rounded: RoundedPlan, vertex: SparsePlan, exact: Array) -> "FinishedPlan":
+        return FinishedPlan(**vars(rounded), _vertex=vertex, _exact=exact)
+
+    @property
+    def T(self) -> Self:
+        return replace(super().T, _vertex=self._vertex.T)
+
+    def _resized(self, n: int, m: int) -> Self:
+        return replace(super()._resized(n, m), _vertex=self._vertex._resized(n, m))
+
+    def _evaluate(self, *args: Array | None, method: str, **options: int) -> Any:
+        exact = self._vertex._evaluate(*args, method=method, **options)
+        return select(self._exact, exact, super()._evaluate(*args, method=method, **options))

@@ -61,7 +61,7 @@ def on_clouds(solver, **options):
         (on_clouds(otx.sinkhorn, epsilon=0.1, rho=1.0), (2000, 64), 1),
         (lambda a: otx.sinkhorn(otx.Grid((256, 256)), *a, epsilon=1e-3).value, (2, 256, 256), 1),
         (lambda a: otx.barycenter(otx.Grid((64, 64)), a, epsilon=1e-3).masses, (3, 64, 64), 1),
-        (on_clouds(otx.transport), (2000, 3), 2),
+        (on_clouds(otx.transport, method=otx.Extragradient()), (2000, 3), 2),
     ],
     ids=["clouds", "rho", "grid", "barycenter", "transport"],
 )

@@ -57,7 +57,11 @@ def sinkhorn(cloud):
 
 
 def transport(cloud):
-    return otx.transport(cloud).value
+    return otx.transport(cloud, method=otx.Extragradient()).value
+
+
+def exact(cloud):
+    return otx.assignment(cloud).match, otx.transport(cloud, method=otx.Exact()).value
 
 
 def compiled(name, solve, cost, n, d):
@@ -79,6 +83,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kernels", nargs="*", default=["v4", "v5e", "v5p", "v6e", "L4"], help="devices")
     parser.add_argument("--solves", nargs="*", default=["v4", "T4", "A100"], help="devices")
+    parser.add_argument("--exact", nargs="*", default=["v5e", "T4"], help="devices, for the exact solvers")
     parser.add_argument("--more", action="store_true", help="add to the solves: transport, and 2^20 points")
     options = parser.parse_args()
     if os.environ.get("TPU_SKIP_MDS_QUERY") != "1" or "eth0" in dict(socket.if_nameindex()).values():
@@ -89,6 +94,7 @@ def main():
     if options.more:
         solves += [(transport, "l1", N, 3), (sinkhorn, "cosine", N, 64), (sinkhorn, "cosine", 4 * N, 64)]
     cases = [(name, every_pass, cost, 2**14, d) for name in options.kernels for cost, d in KERNELS]
+    cases += [(name, exact, "sqeuclidean", 256, 64) for name in options.exact]
     print("| device | program | cost | n | d | by | temporaries (MB) | seconds |\n" + "| --- " * 8 + "|")
     for name, solve, cost, n, d in cases + [(name, *solve) for name in options.solves for solve in solves]:
         start = time.perf_counter()
@@ -96,6 +102,8 @@ def main():
         size = program.memory_analysis().temp_size_in_bytes
         cells = name, solve.__name__, cost, n, d, kind, size // 10**6, round(time.perf_counter() - start)
         print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+        if solve is exact:  # these run in XLA, in float64
+            continue
         assert (kind == "XLA") == (name == "T4"), "no kernel was chosen"
         assert size <= 4 * n * (16 * d + 1024), "the temporaries are not linear in n"
         if name in GPUS and solve is not every_pass:

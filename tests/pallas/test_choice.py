@@ -47,7 +47,7 @@ def test_the_table(name):
 def test_whole_solves_lower(name):
     def run(x, y):
         cloud = otx.PointCloud(x, y)
-        return otx.sinkhorn(cloud, epsilon=0.1).value + otx.transport(cloud).value
+        return otx.sinkhorn(cloud, epsilon=0.1).value + otx.transport(cloud, method=otx.Extragradient()).value
 
     assert kernels_in(lowered(name, jax.value_and_grad(run), *LARGE)) == EXPECTED[name]
 

@@ -10,6 +10,7 @@ the next share a temperature, so one pass over the pairs does both.
 """
 
 import math
+import numbers
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -25,7 +26,7 @@ from ot_jax.plans.rounding import Point, scalings
 from ot_jax.solvers.certified.certificate import Bounds, Certificate
 from ot_jax.solvers.certified.saddle import Saddle
 
-PARAMETERS = ("adaptive", "tuned", "theoretical")
+PARAMETERS = ("adaptive", "tuned", "theoretical", "theorem2")
 WINDOW = 20  # the fewest steps between two certificates
 
 
@@ -34,20 +35,46 @@ class Extragradient(eqx.Module):
 
     Args:
         parameters: `"adaptive"` balances the primal and dual steps as it goes, and restarts from averages.
-            `"tuned"` and `"theoretical"` are the published method with its two sets of constants. They bound
-            the potentials by the largest cost, so a large epsilon or forbidden pairs can stop them short.
+            The others are the published method: with its `"tuned"` constants, those of its Theorem 1
+            (`"theoretical"`), or those of its `"theorem2"`, which alone covers barycenters. They bound the
+            potentials by the largest cost, so a large epsilon or forbidden pairs can stop them short.
         anneal: Whether `transport` starts with annealed Sinkhorn steps, for as long as those make
             progress. By default it does with the adaptive parameters, and not with the published ones.
+        primal_step: The paper's tau_p, in the place of a published set's own. `"tuned"` has 1.
+        dual_step: Its tau_mu, likewise. The method is stable while their product is about 1 or less.
     """
 
     parameters: str = eqx.field(static=True)
     anneal: bool = eqx.field(static=True)
+    primal_step: float | None = eqx.field(static=True)
+    dual_step: float | None = eqx.field(static=True)
 
-    def __init__(self, *, parameters: str = "adaptive", anneal: bool | None = None):
+    def __init__(
+        self,
+        *,
+        parameters: str = "adaptive",
+        anneal: bool | None = None,
+        primal_step: float | None = None,
+        dual_step: float | None = None,
+    ):
         if parameters not in PARAMETERS:
             raise ValueError(f"`parameters` must be one of {PARAMETERS}, got {parameters!r}.")
         self.parameters = parameters
         self.anneal = parameters == "adaptive" if anneal is None else check_flag("anneal", anneal)
+        self.primal_step = _check_step("primal_step", primal_step, parameters)
+        self.dual_step = _check_step("dual_step", dual_step, parameters)
+
+
+def _check_step(name: str, step: Any, parameters: str) -> float | None:
+    if step is None:
+        return None
+    if parameters == "adaptive":
+        raise ValueError(f'`{name}` is chosen by the adaptive method itself. Add parameters="tuned".')
+    if not isinstance(step, numbers.Real) or isinstance(step, bool):
+        raise TypeError(f"`{name}` must be a Python number (static under jit), got {type(step).__name__}.")
+    if not 0 < float(step) < math.inf:
+        raise ValueError(f"`{name}` must be positive and finite, got {step}.")
+    return float(step)
 
 
 class Start(NamedTuple):
@@ -64,18 +91,36 @@ class Published(NamedTuple):
     dual_step: Scalar | float
     floor: float  # added to the weights that divide the error, in units of their mean
     clamp: Scalar | float
-    eta: Scalar | float  # the regularisation of both sides
+    eta: Scalar | float  # the plan's regularisation
+    dual_eta: Scalar | float
 
 
-def published(name: str, problem: Saddle) -> Published:
+def published(method: Extragradient, problem: Saddle) -> Published:
     largest = problem.largest()
     bound = jnp.where(largest > 0, 2 * largest, 1)
-    if name == "tuned":
-        return Published(bound, 1.0, 1.0, 0.01, 0.55, 0.0)
-    # Theorem 1, with C1 = 100 and C2 = C3 = 1.
     accuracy, m = jnp.clip(problem.tol, round_off(bound), 0.5), max(problem.b.shape[-1], 2)
-    root = jnp.sqrt(100 * log(m / accuracy))
-    return Published(bound, 1 / root, 15 * root, 1.0, root**2 / 2, accuracy / root / math.log(m))
+    if method.parameters == "tuned":
+        constants = Published(bound, 1.0, 1.0, 0.01, 0.55, 0.0, 0.0)
+    elif method.parameters == "theoretical":  # with C1 = 100 and C2 = C3 = 1
+        root = jnp.sqrt(100 * log(m / accuracy))
+        eta = accuracy / root / math.log(m)
+        constants = Published(bound, 1 / root, 15 * root, 1.0, root**2 / 2, eta, eta)
+    else:
+        constants = _theorem_2(bound, accuracy, m, jnp.where(problem.b > 0, problem.b, 1).min())
+    return constants._replace(
+        primal_step=method.primal_step or constants.primal_step,
+        dual_step=method.dual_step or constants.dual_step,
+    )
+
+
+def _theorem_2(bound: Scalar, accuracy: Scalar, m: int, lightest: Scalar) -> Published:
+    depth, padded = -log(jnp.minimum(lightest, 0.5)), lightest + 1 / m
+    eta = jnp.minimum(1 / depth, accuracy / (16 * math.log(m)))
+    primal_step, dual_step = padded / (m**-0.5 + eta * padded), m**-0.5 / 4
+    # The potentials lie within (1 + eta depth) / 2 of `bound`, and the clamp must let tanh get there.
+    clamp = log((3 + eta * depth) / jnp.maximum(1 - eta * depth, round_off(bound))) / 2
+    dual_eta = jnp.minimum(accuracy / (16 * math.log(2)), eta * primal_step / dual_step)
+    return Published(bound, primal_step, dual_step, 1.0, clamp, eta, dual_eta)
 
 
 def _move(columns: Array, dual: Array, b: Array, rate: Array, limit: Array, keep: Array) -> Array:
@@ -120,7 +165,7 @@ class ExtragradientSteps(Solver[ExtragradientState]):
     @staticmethod
     def of(method: Extragradient, problem: Saddle) -> "ExtragradientSteps":
         return ExtragradientSteps(
-            problem, None if method.parameters == "adaptive" else published(method.parameters, problem)
+            problem, None if method.parameters == "adaptive" else published(method, problem)
         )
 
     def cold(self) -> Start:
@@ -242,4 +287,4 @@ class ExtragradientSteps(Solver[ExtragradientState]):
         if constants is None:
             return b, scale / (b + 0.01 / b.shape[-1]), scale, one
         rate = constants.dual_step / (b + constants.floor / b.shape[-1])
-        return b, rate, one * jnp.inf, one - constants.dual_step * constants.eta
+        return b, rate, one * jnp.inf, one - constants.dual_step * constants.dual_eta

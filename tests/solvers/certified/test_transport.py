@@ -1,4 +1,4 @@
-"""Certified transport against SciPy's LP solver, Sinkhorn's reference and the dense extragradient method."""
+"""First-order transport against SciPy's LP solver, Sinkhorn's reference and the paper's dense method."""
 
 import functools
 
@@ -19,6 +19,7 @@ from ot_jax.solvers.certified.extragradient import ExtragradientSteps
 from ot_jax.solvers.certified.saddle import Coupling
 
 N, M = 12, 9
+first_order = functools.partial(otx.transport, method=otx.Extragradient())
 
 
 def random_problem(seed, dtype=np.float32):
@@ -30,7 +31,7 @@ def random_problem(seed, dtype=np.float32):
 
 
 def solve(C, a, b, **options):
-    return otx.transport(otx.CostMatrix(C), a, b, **options)
+    return first_order(otx.CostMatrix(C), a, b, **options)
 
 
 def assert_certified(solution, C, a, b, optimum):
@@ -62,7 +63,7 @@ def assert_certified(solution, C, a, b, optimum):
 def test_every_geometry_brackets_the_linear_program(name, dtype):
     case, p = CASES[name], problem(CASES[name])
     C, q = case.costs(p)[0], cast(p, dtype)
-    solution = otx.transport(case.geometry(q), q["a"], q["b"], tol=3e-4 if dtype == np.float32 else 1e-6)
+    solution = first_order(case.geometry(q), q["a"], q["b"], tol=3e-4 if dtype == np.float32 else 1e-6)
     assert solution.converged and solution.value.dtype == dtype and solution.f.shape == case.shapes[0]
     assert_certified(solution, C, p["a"], p["b"], reference.exact(C, p["a"], p["b"]))
     P, v = np.asarray(solution.plan.dense()), np.random.default_rng(0).normal(size=(len(C), 2))
@@ -99,8 +100,8 @@ def test_the_bounds_hold_at_every_step_count(method, dtype, monkeypatch):
         running = Loop.running
         monkeypatch.setattr(Loop, "running", lambda *args: running(*args) & (args[2].steps < steps))
 
-        monkeypatch.setattr(transport, "_transport", transport._transport.__wrapped__)
-        monkeypatch.setattr(transport, "chunked_under_vmap", lambda fn, _: fn)
+        monkeypatch.setattr(transport, "first_order", transport.first_order.__wrapped__)
+        monkeypatch.setattr("ot_jax.solvers.certified.first_order.chunked_under_vmap", lambda fn, _: fn)
         return solve(C, a, b, tol=0, method=method)
 
     for seed in range(4):
@@ -114,14 +115,38 @@ def test_the_bounds_hold_at_every_step_count(method, dtype, monkeypatch):
         assert gaps[-1] < (0.5 if method.parameters == "theoretical" else 0.01) * gaps[0]
 
 
-@pytest.mark.parametrize("epsilon", [0.0, 0.3])
-def test_the_iterates_are_those_of_the_dense_method(epsilon, x64, rng):
+def theorem_2(b, accuracy):
+    eta, padded = min(-1 / np.log(b.min()), accuracy / 16 / np.log(M)), b.min() + 1 / M
+    tau_p, tau_mu = padded / (M**-0.5 + eta * padded), 1 / 4 / np.sqrt(M)
+    beta = np.log((3 - eta * np.log(b.min())) / (1 + eta * np.log(b.min())))
+    return eta, {
+        "tau_p": tau_p,
+        "tau_mu": tau_mu,
+        "alpha": 1,
+        "beta": beta,
+        "eta_mu": min(accuracy / 16 / np.log(2), eta * tau_p / tau_mu),
+    }
+
+
+@pytest.mark.parametrize(
+    ("epsilon", "options"),
+    [
+        (0.0, {"parameters": "tuned"}),
+        (0.3, {"parameters": "tuned", "primal_step": 2, "dual_step": 0.25}),
+        (0.0, {"parameters": "theorem2"}),
+    ],
+    ids=["tuned", "own steps", "theorem2"],
+)
+def test_the_iterates_are_those_of_the_dense_method(epsilon, options, x64, rng):
     C, a, b = rng.uniform(size=(N, M)), reference.weights(rng, N), reference.weights(rng, M)
+    eta, constants = 0, {"tau_p": options.get("primal_step", 1), "tau_mu": options.get("dual_step", 1)}
+    if options["parameters"] == "theorem2":
+        eta, constants = theorem_2(b, 0.1)
     one = jnp.ones(())
     saddle = Coupling(
         jnp.array(b),
         epsilon * one,
-        0 * one,
+        0.1 * one,
         one,
         0.0,
         0 * one,
@@ -131,12 +156,14 @@ def test_the_iterates_are_those_of_the_dense_method(epsilon, x64, rng):
         None,
         True,
     )
-    steps = ExtragradientSteps.of(otx.Extragradient(parameters="tuned"), saddle)
+    steps = ExtragradientSteps.of(otx.Extragradient(**options), saddle)
     prepare, step = jax.jit(ExtragradientSteps.prepare), jax.jit(ExtragradientSteps.step)
     state = jax.jit(
         lambda: steps.conclude(*steps.prepare(steps.init(steps.cold(), None, jnp.array(False))))
     )()
-    for P, theta in reference.extragradient(C, a, b, epsilon=epsilon, steps=300):
+    for P, theta in reference.extragradient(
+        C, a, b, epsilon=epsilon + 2 * eta * C.max(), steps=300, **constants
+    ):
         state = step(steps, *prepare(steps, state), 0)
         assert_close(a[:, None] * jax.nn.softmax(state.point.logits() - state.point.beta * C), P, 1e-9)
         assert_close(-np.tanh(state.dual), theta, 1e-9)
@@ -208,7 +235,7 @@ def test_the_gradient_of_the_value_is_the_linear_programs(x64, rng):
         )
 
     def run(p):
-        return otx.transport(otx.PointCloud(p["x"], y), p["a"], b, tol=1e-8)
+        return first_order(otx.PointCloud(p["x"], y), p["a"], b, tol=1e-8)
 
     batch = jax.tree.map(lambda x: np.stack([x, x * np.nan]), p)
     gradients = jax.jit(jax.vmap(jax.grad(lambda p: run(p).value)))(batch)
@@ -262,15 +289,13 @@ def test_derivatives_with_epsilon_match_finite_differences(x64, rng):
 
 def test_warm_starts(rng):
     x, y = np.float32(rng.normal(size=(2, 60, 2)))
-    cold = otx.transport(otx.PointCloud(x, y))
-    assert otx.transport(otx.PointCloud(x, y), init=cold).steps < cold.steps / 4
+    cold = first_order(otx.PointCloud(x, y))
+    assert first_order(otx.PointCloud(x, y), init=cold).steps < cold.steps / 4
     for other in (x + np.float32(0.01 * rng.normal(size=x.shape)), 3 * x[::-1]):
-        solution = otx.transport(otx.PointCloud(other, y), init=cold)
+        solution = first_order(otx.PointCloud(other, y), init=cold)
         assert solution.lower_bound <= reference.exact(reference.power_cost(other, y)) <= solution.upper_bound
         assert solution.steps < 4 * cold.steps
-    assert otx.transport(
-        otx.PointCloud(x, y), init=otx.sinkhorn(otx.PointCloud(x, y), epsilon=0.05)
-    ).converged
+    assert first_order(otx.PointCloud(x, y), init=otx.sinkhorn(otx.PointCloud(x, y), epsilon=0.05)).converged
 
 
 def test_a_sinkhorn_plan_rounds_to_exact_marginals(rng):
@@ -309,6 +334,28 @@ def test_the_unregularised_barycenter_is_the_linear_programs(dtype, rng):
     assert w @ (plans * C).sum((1, 2)) == pytest.approx(float(solution.value), rel=1e-4)
 
 
+def test_theorem_2s_barycenter_is_as_accurate_as_it_promises(rng):
+    C, w = np.float32(rng.uniform(size=(7, M))), np.float32([0.25, 0.75])
+    measures, method = (
+        np.float32([reference.weights(rng, M) for _ in w]),
+        otx.Extragradient(parameters="theorem2"),
+    )
+    solution = otx.barycenter(
+        otx.CostMatrix(C), measures, w, epsilon=0, method=method, tol=0.05, max_steps=50_000
+    )
+    assert solution.converged
+    assert solution.value * (1 - 0.05) <= reference.exact_barycenter(C, measures, w) <= solution.value
+
+
+def test_bad_step_sizes():
+    with pytest.raises(ValueError, match="adaptive"):
+        otx.Extragradient(dual_step=1)
+    with pytest.raises(ValueError, match="positive"):
+        otx.Extragradient(parameters="tuned", primal_step=0)
+    with pytest.raises(TypeError, match="Python number"):
+        otx.Extragradient(parameters="tuned", primal_step=jnp.ones(()))
+
+
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
@@ -327,7 +374,7 @@ def test_the_l1_grids_parallel_scan_for_accelerators(monkeypatch, rng):
     monkeypatch.setattr("ot_jax.backends.factored.on_cpu", lambda: False)
     a, b = (np.float32(reference.weights(rng, (5, 3))) for _ in range(2))
     C = reference.grid_cost((5, 3), p=1)
-    assert_certified(otx.transport(otx.Grid((5, 3), p=1), a, b), C, a, b, reference.exact(C, a, b))
+    assert_certified(first_order(otx.Grid((5, 3), p=1), a, b), C, a, b, reference.exact(C, a, b))
 
 
 def test_the_gradient_in_forbidden_and_huge_costs_is_the_plan(rng):
@@ -343,5 +390,5 @@ def test_the_gradient_in_forbidden_and_huge_costs_is_the_plan(rng):
 def test_the_history_of_an_infeasible_problem_shows_no_gap_closed():
     C = np.float32([[1, 2], [2, 1], [np.inf, np.inf]])
     with pytest.warns(otx.ConvergenceWarning, match="infeasible"):
-        solution = otx.transport(otx.CostMatrix(C), history=True)
+        solution = solve(C, None, None, history=True)
     assert solution.steps > 0 and (solution.history[: solution.steps] == np.inf).all()

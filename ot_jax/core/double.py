@@ -1,0 +1,80 @@
+"""A computation in float64, inside a program whose owner has not enabled it.
+
+JAX retraces a program for each transformation and for lowering, under the flags of that moment. So the
+computation is a single operation to them, and no 64-bit value is seen outside it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.experimental
+from jax import lax
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import batching, mlir
+
+from ot_jax.core.arrays import T
+from ot_jax.core.batching import chunked_under_vmap
+
+_enabled = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64  # type: ignore[attr-defined]
+
+
+def with_float64(fn: Callable[..., T], *args: Any, nbytes: int | None = None) -> T:
+    """`fn(*args)`, which may use 64-bit types. It has no derivative, and must capture no traced value.
+
+    Its results must be in types that the caller has. `nbytes` is its working memory, by which a vmap is cut
+    into chunks. With None, a vmap takes the elements one by one.
+    """
+    leaves, tree = jax.tree.flatten(lax.stop_gradient(args))
+    leaves = [jax.numpy.asarray(x) for x in leaves]
+    with _enabled(True):
+        jaxpr, shapes = jax.make_jaxpr(lambda *x: fn(*jax.tree.unflatten(tree, x)), return_shape=True)(
+            *leaves
+        )
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), _sealed.bind(*leaves, program=_Held(jaxpr), nbytes=nbytes)
+    )
+
+
+class _Held:
+    """Hides a jaxpr from the passes that would look inside an operation."""
+
+    def __init__(self, jaxpr: Any):
+        self.jaxpr = jaxpr
+
+
+def _lower(context: Any, *args: Any, program: _Held, nbytes: int | None) -> Any:
+    with _enabled(True):
+        return mlir.lower_fun(jaxpr_as_fun(program.jaxpr), multiple_results=True)(context, *args)
+
+
+def _batch(args: Any, axes: Any, *, program: _Held, nbytes: int | None) -> tuple[Any, list[int]]:
+    fn = jaxpr_as_fun(program.jaxpr)
+    size = next(x.shape[axis] for x, axis in zip(args, axes, strict=True) if axis is not None)
+
+    def in_turn(*args: Any) -> Any:
+        mapped = [
+            None if axis is None else jax.numpy.moveaxis(x, axis, 0)
+            for x, axis in zip(args, axes, strict=True)
+        ]
+        return lax.map(
+            lambda part: fn(*(x if y is None else y for x, y in zip(args, part, strict=True))), mapped
+        )
+
+    if nbytes is None:
+        results = with_float64(in_turn, *args)
+    else:
+        together = jax.vmap(chunked_under_vmap(fn, nbytes), tuple(axes))
+        results = with_float64(together, *args, nbytes=nbytes * max(size, 1))
+    return results, [0] * len(results)
+
+
+_sealed = Primitive("with_float64")
+_sealed.multiple_results = True
+_sealed.def_impl(lambda *args, **options: jax.jit(functools.partial(_sealed.bind, **options))(*args))
+_sealed.def_effectful_abstract_eval(
+    lambda *_, program, nbytes: (program.jaxpr.out_avals, program.jaxpr.effects)
+)
+mlir.register_lowering(_sealed, _lower)
+batching.primitive_batchers[_sealed] = _batch
