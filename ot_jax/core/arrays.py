@@ -7,13 +7,11 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jaxlib.version
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
 from ot_jax.core.conversion import is_sparse, to_numpy
-from ot_jax.core.devices import on_cpu
 from ot_jax.core.elementary import log
 
 T = TypeVar("T")
@@ -21,8 +19,6 @@ Rows = Float[Array, " n"]
 Columns = Float[Array, " m"]
 
 DENSE_LIMIT = 2**32  # bytes in one n*m array
-# This jaxlib rewrites a whole array for an update of under 256 bytes (github.com/jax-ml/jax/issues/40101).
-REWRITES_ALL = jaxlib.version.__version__ == "0.11.1"
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -192,14 +188,6 @@ def entry(x: Array, k: Array) -> Array:
 
 def with_entry(x: Array, k: Array, value: Array) -> Array:
     """x with `value` at such a k."""
-    window = 256 // x.dtype.itemsize
-    if REWRITES_ALL and x.ndim == 1 and len(x) > window and on_cpu():
-        first = jnp.minimum(k, len(x) - window)
-        old = jax.lax.dynamic_slice_in_dim(x, first, window, allow_negative_indices=False)
-        new = jnp.where(
-            jnp.arange(window, dtype=first.dtype) == jnp.minimum(k - first, window - 1), value, old
-        )
-        return jax.lax.dynamic_update_slice_in_dim(x, new, first, 0, allow_negative_indices=False)
     return jax.lax.dynamic_update_index_in_dim(x, value, k, 0, allow_negative_indices=False)
 
 

@@ -6,6 +6,7 @@ All forms give the same results and run anywhere. JAX keys its traces by what `t
 from typing import Any
 
 import jax
+import jaxlib.version
 
 AMD = ("AMD", "Radeon", "Instinct", "gfx")
 NVIDIA = ("NVIDIA", "Tesla", "Quadro", "GeForce", "GRID")
@@ -37,6 +38,14 @@ def platform(device: Any) -> str:
 
 def on_cpu() -> bool:
     return platform(target()) == "cpu"
+
+
+def scalar_loops() -> bool:
+    """Whether a loop that writes one entry at a time is fast.
+
+    In jaxlib 0.11.1 such a loop rewrites its whole array at each turn (github.com/jax-ml/jax/issues/40101).
+    """
+    return on_cpu() and jaxlib.version.__version__ != "0.11.1"
 
 
 def on_tpu() -> bool:

@@ -97,7 +97,7 @@ class Table:
         if self._depth < len(_loops.open):  # the whole loop is then one read
             _loops.open[self._depth][self] = None
             return fn(self.array, *args)
-        found = (_entry if fn is entry else _call(fn))(self.array, *args)
+        found: Any = (_entry if fn is entry else _call(fn))(self.array, *args)
         self._reads.extend(jax.tree.leaves(found))
         return found
 

@@ -5,19 +5,15 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from cases import with_all_passes
 
 import ot_jax as otx
-from ot_jax.core import arrays
+from ot_jax.core.devices import scalar_loops
 from ot_jax.core.double import with_float64
 from ot_jax.core.tables import Table, one_kernel, repeat
 
 
-@pytest.mark.parametrize("windows", [False, True])
-def test_an_insertion_sort(windows, monkeypatch, rng):
-    monkeypatch.setattr(arrays, "REWRITES_ALL", windows)
-
+def test_an_insertion_sort(rng):
     @one_kernel
     def sort(x, unused):
         table = Table(x)
@@ -53,7 +49,7 @@ def test_the_exact_solvers_loops_are_whole_kernels_and_copy_no_table():
     kernels = re.findall(
         r'to_apply=(%[\w.-]+), frontend_attributes={inlineable="false",xla_cpu_small_call', text
     )
-    assert len(kernels) == 2
+    assert len(kernels) == 1 + scalar_loops()
     for kernel in kernels:
         assert not [
             line for body in called(bodies[kernel]) for line in re.findall(r"\[\d{3}\]\S* copy\(", body)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from ot_jax.core.arrays import is_zero, replace, select
-from ot_jax.core.devices import on_cpu
+from ot_jax.core.devices import scalar_loops
 from ot_jax.core.eager import quick_jit
 from ot_jax.core.faults import Faults
 from ot_jax.geometry import Geometry, Grid
@@ -98,7 +98,7 @@ def transport(
 
 def _is_small(geometry: Geometry) -> bool:
     limit = EXACT_GRIDS_UP_TO if isinstance(geometry, Grid) else EXACT_UP_TO
-    return sum(geometry.shape) <= (limit if on_cpu() else EXACT_ACCELERATED_UP_TO)
+    return sum(geometry.shape) <= (limit if scalar_loops() else EXACT_ACCELERATED_UP_TO)
 
 
 _exactly = quick_jit(exactly)

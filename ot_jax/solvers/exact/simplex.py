@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from ot_jax.core.arrays import Columns, Rows, pad_to, select
-from ot_jax.core.devices import on_cpu
+from ot_jax.core.devices import scalar_loops
 from ot_jax.core.fusion import totals
 from ot_jax.iteration.loop import Signal, Solver
 from ot_jax.solvers.exact.networks import Network
@@ -64,7 +64,7 @@ class Simplex(Solver[SimplexState]):
         )
         return SimplexState(
             tree=tree,
-            thread=Thread.star(tree.root) if on_cpu() else None,
+            thread=Thread.star(tree.root) if scalar_loops() else None,
             potential=tree.rise,
             arcs=none,
             earlier=None if self.network.complete else none,

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ot_jax.core.arrays import IN_BOUNDS, entry, with_entry
-from ot_jax.core.devices import on_cpu
+from ot_jax.core.devices import scalar_loops
 
 Nodes = Float[Array, " nodes"]
 
@@ -93,12 +93,15 @@ def least(values: Array, axis: int = 0) -> tuple[Array, Array]:
 
 
 def running_sum(x: Array) -> Array:
-    """`cumsum`, which on a CPU is one short loop where XLA's own is several kernels."""
-    if not on_cpu():
-        return jnp.cumsum(x, dtype=x.dtype)
+    """`cumsum`, for which XLA's own is several kernels on a CPU, and in float64 too large for a TPU."""
+
+    def double(k: Array, sums: Array) -> Array:
+        return sums + jnp.where(indices(len(x)) >= 1 << k, jnp.roll(sums, 1 << k), 0)
 
     def add(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         total = state[0] + entry(x, k)
         return total, with_entry(state[1], k, total)
 
+    if not scalar_loops():
+        return lax.fori_loop(jnp.int32(0), len(x).bit_length(), double, x)
     return lax.fori_loop(jnp.int32(0), len(x), add, (jnp.zeros((), x.dtype), jnp.zeros_like(x)))[1]

@@ -13,7 +13,7 @@ from ot_jax.backends.base import Backend
 from ot_jax.backends.costs import Costs
 from ot_jax.core.arrays import Columns, Rows, finite_or_zero, round_off, tiny
 from ot_jax.core.batching import batch_max
-from ot_jax.core.devices import on_cpu
+from ot_jax.core.devices import on_cpu, scalar_loops
 from ot_jax.core.double import with_float64
 from ot_jax.core.fusion import totals
 from ot_jax.iteration.loop import Loop, Run
@@ -47,7 +47,7 @@ def _solve(loop: Loop, given: Backend, a: Rows, b: Columns, g: Columns | None, s
     mass, wide = jnp.sqrt(masses[0]) * jnp.sqrt(masses[1]), (wide[0] / masses[0], wide[1] / masses[1])
     a, b = (w.astype(dtype) for w in wide)
     backend, noise = for_many_passes(given, a, b)
-    lattice = isinstance(backend.costs, GridCosts) and backend.costs.p == 1 and on_cpu()
+    lattice = isinstance(backend.costs, GridCosts) and backend.costs.p == 1 and scalar_loops()
     network = (Lattice if lattice else Bipartite)(backend, *wide)
     start = jax.tree.map(jnp.float64, _start(network, a, b, g, skip))
     dearest = None

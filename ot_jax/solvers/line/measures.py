@@ -11,7 +11,7 @@ from jaxtyping import Array, Scalar
 from ot_jax.core.arrays import IN_BOUNDS, as_array
 from ot_jax.core.batching import chunked_under_vmap
 from ot_jax.core.clouds import Parts
-from ot_jax.core.devices import on_cpu
+from ot_jax.core.devices import scalar_loops
 from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.implicit import stationary
 from ot_jax.iteration.loop import Loop, Run
@@ -46,7 +46,7 @@ def as_line(name: str, points: Any) -> Array:
 def ascending(points: Parts) -> Parts:
     """The order of each measure's points."""
     return tuple(
-        serial.argsort(x) if on_cpu() and len(x) >= RADIX_FROM else jnp.argsort(x)
+        serial.argsort(x) if scalar_loops() and len(x) >= RADIX_FROM else jnp.argsort(x)
         for x in lax.stop_gradient(points)
     )
 

@@ -38,12 +38,8 @@ def argsort(x: Array) -> Array:
             last = count(tables[0], item[0])[0]
             return (last, with_entry(tables[1], entry(last, item[0]), item[1])), None
 
-        def accumulate(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            total, last, counts = state
-            return total + entry(counts, k), with_entry(last, k, total), counts
-
         counts = lax.scan(count, jnp.zeros(2**width, jnp.int32), digits)[0]
-        last = lax.fori_loop(0, len(counts), accumulate, (jnp.int32(-1), jnp.zeros_like(counts), counts))[1]
+        last = lax.scan(lambda total, count: (total + count, total), jnp.int32(-1), counts)[1]
         return lax.scan(place, (last, jnp.zeros_like(order)), (digits, order))[0][1], None
 
     shifts = jnp.arange(0, bits, width, keys.dtype)

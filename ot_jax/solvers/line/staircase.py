@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from ot_jax.backends.functions import absolute_power
 from ot_jax.core.arrays import IN_BOUNDS
 from ot_jax.core.derivatives import with_derivatives
-from ot_jax.core.devices import on_cpu
+from ot_jax.core.devices import scalar_loops
 from ot_jax.solvers.line import serial
 
 
@@ -73,14 +73,14 @@ def integrate(jumps: Array, origin: Array) -> Array:
         )
         return jnp.pad(right, (1, 0)) - jnp.pad(left, (0, 1))
 
-    if not on_cpu():
+    if not scalar_loops():
         return parallel((jumps, origin))
     return with_derivatives(serial.integrate(lax.stop_gradient(jumps), origin), (jumps, origin), fn=parallel)
 
 
 def ranks(marks: Array, x: Array) -> Array:
     """How many of the marks each point has reached. Both are ascending."""
-    return serial.ranks(marks, x) if on_cpu() else jnp.searchsorted(marks, x, side="right")
+    return serial.ranks(marks, x) if scalar_loops() else jnp.searchsorted(marks, x, side="right")
 
 
 def take(x: Array, index: Array) -> Array:
@@ -128,7 +128,7 @@ def staircase(weights: Sequence[Array], remainders: Sequence[Array] | None = Non
     """The plan between measures of one mass, whose weights may have `remainders`. It has no derivative."""
     weights = lax.stop_gradient(weights)
     cells = 1 + sum(len(w) - 1 for w in weights)
-    if len(weights) == 2 and on_cpu():
+    if len(weights) == 2 and scalar_loops():
         rows, masses, *last = serial.walk(*weights, remainders)
         return Staircase(
             (rows, jnp.arange(cells, dtype=jnp.int32) - rows), tuple(k[:-1] for k in last), masses

@@ -85,6 +85,12 @@ def test_grids(sides, p):
         assert_optimal(solution, C, first, second)
 
 
+def test_an_l1_grid_on_an_accelerator():
+    a, b = photographs(12)
+    with pretending("T4"):
+        assert_optimal(solve(otx.Grid((12, 12), p=1), a, b), reference.grid_cost((12, 12), p=1), a, b)
+
+
 @pytest.mark.parametrize("p", [1, 2])
 def test_a_run_that_is_cut_short_has_a_feasible_plan_and_true_bounds(p):
     (a, b), C = photographs(12), reference.grid_cost((12, 12), p=p)
