@@ -18,6 +18,7 @@ nav:
   - sinkhorn.md
   - unbalanced.md
   - transport.md
+  - exact.md
   - line.md
   - barycenters.md
   - free.md

@@ -13,6 +13,7 @@ SMALL = {
     "damping": "",
     "dictionary": "--steps 2",
     "ellipses": "--side 16 --sharp-steps 1",
+    "flow_matching": "--steps 20",
     "free_digits": "--samples 128",
     "learned_embedding": "--epochs 1 --training 10 --held-out 40",
     "mnist_embedding": "--atoms 3 --digits 11",

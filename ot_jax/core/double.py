@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.experimental
+import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
@@ -27,8 +28,8 @@ def with_float64(fn: Callable[..., T], *args: Any, nbytes: int | None = None) ->
     into chunks. With None, a vmap takes the elements one by one.
     """
     leaves, tree = jax.tree.flatten(lax.stop_gradient(args))
-    leaves = [jax.numpy.asarray(x) for x in leaves]
-    with _enabled(True):
+    leaves = [jnp.asarray(x) for x in leaves]
+    with _enabled(True), jax.disable_jit(False):
         jaxpr, shapes = jax.make_jaxpr(lambda *x: fn(*jax.tree.unflatten(tree, x)), return_shape=True)(
             *leaves
         )
@@ -44,8 +45,13 @@ class _Held:
         self.jaxpr = jaxpr
 
 
+def _run(*args: Any, **options: Any) -> Any:
+    with jax.disable_jit(False):
+        return jax.jit(functools.partial(_sealed.bind, **options))(*args)
+
+
 def _lower(context: Any, *args: Any, program: _Held, nbytes: int | None) -> Any:
-    with _enabled(True):
+    with _enabled(True), jax.disable_jit(False):
         return mlir.lower_fun(jaxpr_as_fun(program.jaxpr), multiple_results=True)(context, *args)
 
 
@@ -55,8 +61,7 @@ def _batch(args: Any, axes: Any, *, program: _Held, nbytes: int | None) -> tuple
 
     def in_turn(*args: Any) -> Any:
         mapped = [
-            None if axis is None else jax.numpy.moveaxis(x, axis, 0)
-            for x, axis in zip(args, axes, strict=True)
+            None if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(args, axes, strict=True)
         ]
         return lax.map(
             lambda part: fn(*(x if y is None else y for x, y in zip(args, part, strict=True))), mapped
@@ -72,7 +77,7 @@ def _batch(args: Any, axes: Any, *, program: _Held, nbytes: int | None) -> tuple
 
 _sealed = Primitive("with_float64")
 _sealed.multiple_results = True
-_sealed.def_impl(lambda *args, **options: jax.jit(functools.partial(_sealed.bind, **options))(*args))
+_sealed.def_impl(_run)
 _sealed.def_effectful_abstract_eval(
     lambda *_, program, nbytes: (program.jaxpr.out_avals, program.jaxpr.effects)
 )

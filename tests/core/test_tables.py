@@ -63,3 +63,5 @@ def test_float64_stays_inside_under_every_transformation():
     x, y = np.float32([1e6, 2e6]), np.float32(1e-2)
     slopes = jax.jit(jax.vmap(jax.grad(jax.checkpoint(excess), 1), (0, None)))(x, y)
     assert slopes.dtype == np.float32 and np.allclose([*slopes, excess(x[0], y) / y], y, rtol=1e-6)
+    with jax.disable_jit():
+        assert np.isclose(excess(x[0], y), y * y, rtol=1e-6)

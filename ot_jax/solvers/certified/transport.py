@@ -26,8 +26,6 @@ from ot_jax.solvers.entropic.sinkhorn import in_size_class, warm_start
 from ot_jax.solvers.entropic.solve import SinkhornSolution
 from ot_jax.solvers.exact.transport import Exact, exactly
 
-# Up to this many points in all, first-order steps do not pay even at the start.
-EXACT_UP_TO, EXACT_GRIDS_UP_TO, EXACT_ACCELERATED_UP_TO = 2**15, 2**14, 2**12
 FIRST_ORDER_STEPS = 4000  # after which they have stalled, on a larger problem
 
 
@@ -57,7 +55,7 @@ def transport(
         max_steps: The most steps to take. A round of the simplex counts as one.
         init: An earlier result of `transport` or `sinkhorn`, with a second side of the same shape.
         method: `otx.Exact()` or an `otx.Extragradient`. By default, at epsilon = 0, all but large problems
-            are solved exactly, and those take first-order steps, with an exact finish if they stall.
+            are solved exactly. Those take first-order steps, with an exact finish if they stall.
         adjoint: An `otx.Implicit`, for the derivatives of the plan and the potentials.
         history: Whether to record the least gap certified by each step.
         progress: Whether to show a progress bar, also under jit.
@@ -84,9 +82,10 @@ def transport(
     if isinstance(method, Exact) and options.regularised:
         raise ValueError("`epsilon` must be the number 0 with otx.Exact(). For another, leave out `method`.")
     finish = method is None and not options.regularised and not is_zero(tol)
-    if isinstance(method, Exact) or (finish and _is_small(geometry)):
+    size, (at_once, at_last) = sum(geometry.shape), _exact_sizes(geometry)
+    if isinstance(method, Exact) or (finish and size <= at_once):
         solution, faults = in_size_class(_exactly, inputs, earlier and earlier.dual, loop)
-    elif finish and loop.max_steps > FIRST_ORDER_STEPS:
+    elif finish and size <= at_last and loop.max_steps > FIRST_ORDER_STEPS:
         solution, faults = in_size_class(_finished, inputs, earlier, options)
     elif options.method.parameters == "adaptive":
         solution, faults = in_size_class(first_order, inputs, earlier, options)
@@ -96,9 +95,11 @@ def transport(
     return solution
 
 
-def _is_small(geometry: Geometry) -> bool:
-    limit = EXACT_GRIDS_UP_TO if isinstance(geometry, Grid) else EXACT_UP_TO
-    return sum(geometry.shape) <= (limit if scalar_loops() else EXACT_ACCELERATED_UP_TO)
+def _exact_sizes(geometry: Geometry) -> tuple[int, int]:
+    """Up to how many points in all the simplex beats first-order steps, and up to how many it can finish."""
+    if not scalar_loops():
+        return 2**12, 2**16
+    return 2**14 if isinstance(geometry, Grid) else 2**15, 2**18
 
 
 _exactly = quick_jit(exactly)

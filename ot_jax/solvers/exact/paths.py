@@ -1,4 +1,4 @@
-"""The CPU's assignment: a shortest augmenting path from each row in turn (Jonker and Volgenant, 1987).
+"""The CPU's assignment: a shortest augmenting path from each row in turn, by Dijkstra's method.
 
 A column's label is the bits of its distance, with the row that gave it in the last few. Labels order as their
 distances do, so one integer minimum updates both.

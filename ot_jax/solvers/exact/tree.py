@@ -34,8 +34,8 @@ class Arcs(NamedTuple):
 class Tree(NamedTuple):
     """Each node holds the arc to its parent. The root is the last node, and its own parent.
 
-    An arc with no flow points up. Such a tree is strongly feasible, so that pivots cannot cycle (Cunningham,
-    1976), and the sign of a flow tells the arc's direction.
+    An arc with no flow points up. Such a tree is strongly feasible, so that pivots cannot cycle, and the
+    sign of a flow tells the arc's direction.
     """
 
     parent: Int[Array, " nodes"]

@@ -190,7 +190,7 @@ def test_a_batch_with_a_warm_start_carried_through_a_scan(form):
 
 
 def test_a_large_problem_is_finished_exactly_if_its_steps_stall(monkeypatch):
-    monkeypatch.setattr(transport, "EXACT_UP_TO", 0)
+    monkeypatch.setattr(transport, "_exact_sizes", lambda _: (0, 100))
     monkeypatch.setattr(transport, "FIRST_ORDER_STEPS", 300)
     t, x = np.arange(48.0), f(rng_of(0).random((2, 48, 2)))
 
