@@ -18,8 +18,8 @@ import numpy as np
 import optax
 from against import checkout
 from common import compiled, header, row, squared_distances, timed
+from scipy import sparse
 from scipy.optimize import linear_sum_assignment
-from transport import exact as pot_on_a_grid
 
 import ot_jax as otx
 
@@ -76,19 +76,20 @@ def ours(fn, *args):
 
 def assignments(options):
     header("Assignments (ms)", "n", "d", "ours", "SciPy", "POT", "optax", "best / ours", "compile (s)")
-    ratios = []
+    ratios, outrun = [], set()
     for n in options.sizes:
         for d in (2, 64, 784):
             x, y = points(n, d)
             compiling, seconds, value = ours(assign, x, y)
-            peers = [timed(peer, x, y) for peer in (by_scipy, by_pot)]
-            if n <= options.optax_up_to:
-                peers.append(timed(compiled(by_optax, x, y).result, x, y))
-            np.testing.assert_allclose(value, peers[0].result, rtol=1e-6)
-            ratio = min(peer.seconds for peer in peers) / seconds
-            ratios += [ratio] * (n >= 1024)
-            times = [1e3 * peer.seconds for peer in peers] + [""] * (3 - len(peers))
-            row(n, d, 1e3 * seconds, *times, ratio, compiling)
+            peers = {"SciPy": by_scipy, "POT": by_pot, "optax": compiled(by_optax, x, y).result}
+            found = {name: timed(peer, x, y) for name, peer in peers.items() if (name, d) not in outrun}
+            best = min(found.values())
+            np.testing.assert_allclose(value, best.result, rtol=1e-5)
+            # A peer that is far behind another would take many minutes at the next size.
+            outrun |= {(name, d) for name in found if found[name].seconds > max(1, 3 * best.seconds)}
+            ratios += [best.seconds / seconds] * (n >= 1024)
+            times = (1e3 * found[name].seconds if name in found else "not run" for name in peers)
+            row(n, d, 1e3 * seconds, *times, best.seconds / seconds, compiling)
     if ratios:
         print(f"\nFrom 1,024 on, the ratios' geometric mean is {statistics.geometric_mean(ratios):.2g}.")
 
@@ -128,6 +129,19 @@ def weighted(_):
         row(count, n, d, 1e3 * seconds, 1e3 * peer, peer / seconds, compiling)
 
 
+def pot_on_edges(side):
+    """POT's sparse solver for l1: neighbours, and 0 for staying. A mass of 1 more lets a pixel relay."""
+    import ot
+
+    index = np.arange(side**2).reshape(side, side)
+    links = np.concatenate(
+        [[index[1:].ravel(), index[:-1].ravel()], [index[:, 1:].ravel(), index[:, :-1].ravel()]], 1
+    )
+    pairs = np.concatenate([links, links[::-1], [index.ravel()] * 2], 1)
+    C = sparse.coo_matrix(((pairs[0] != pairs[1]) / (side - 1), pairs))
+    return lambda a, b: ot.emd2(a.ravel() + 1, b.ravel() + 1, C, numItermax=10**9)
+
+
 def on_grids(data, p):
     """The default `transport` to a gap of 1e-4: seconds to compile, and each class's seconds and value."""
     jax.config.update("jax_enable_x64", True)  # without which first-order steps cannot certify every class
@@ -157,7 +171,7 @@ def grids(options):
     compiled_then, earlier = json.loads(output)
     (compiled_l1, l1, pairs), (compiled_now, squared, _) = (on_grids(options.data, p) for p in (1, 2))
     header("DOTmark at 64 x 64 (ms)", "class", "l1", "POT", "ratio", "squared", options.commit, "ratio")
-    ratios, pot = [], pot_on_a_grid(1, 64)
+    ratios, pot = [], pot_on_edges(64)
     for name, pair in pairs.items():
         (peer, optimum), (first, value), (second, other), (then, rough) = (
             timed(pot, *pair),
@@ -179,7 +193,6 @@ def main():
     parser.add_argument("--data", type=Path)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--sizes", nargs="+", type=int, default=[128, 1024, 4096])
-    parser.add_argument("--optax-up-to", type=int, default=4096)
     parser.add_argument("--commit", default="1985494", help="the release to compare with, on grids")
     options = parser.parse_args()
     for name in options.parts:

@@ -1,13 +1,12 @@
-"""Certified transport between DOTmark images, in float64, beside POT's network simplex.
+"""Certified transport by first-order steps, between DOTmark images, in float64.
 
-`data` is a folder with dotmark32.npz and dotmark64.npz: for each class, an array of ten images. Each case is
-the first two images of a class. POT's optimum checks every certificate. Times leave out compilation.
+`data` is a folder with dotmark32.npz: for each class, an array of ten images. Each case is the first two
+images of a class. Times leave out compilation.
 """
 
 import argparse
 import functools
 import resource
-import statistics
 import time
 from pathlib import Path
 
@@ -15,7 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from common import compiled, header, row, timed
-from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import ot_jax as otx
@@ -42,49 +40,6 @@ def solve(p, method, a, b, tol, epsilon=0.0, **options):
 def cost_matrix(side, p):
     points = np.asarray(otx.Grid((side, side)).points)
     return cdist(points, points, "cityblock" if p == 1 else "sqeuclidean")
-
-
-def edges(side):
-    """The l1 cost between neighbours, and 0 for staying. A mass of 1 more lets each pixel relay."""
-    index = np.arange(side**2).reshape(side, side)
-    links = np.concatenate(
-        [[index[1:].ravel(), index[:-1].ravel()], [index[:, 1:].ravel(), index[:, :-1].ravel()]], 1
-    )
-    pairs = np.concatenate([links, links[::-1], [index.ravel()] * 2], 1)
-    return sparse.coo_matrix(((pairs[0] != pairs[1]) / (side - 1), pairs))
-
-
-def exact(p, side):
-    """POT's fastest exact solver for this cost."""
-    import ot
-
-    C, relay = (edges(side), 1) if p == 1 else (cost_matrix(side, p), 0)
-    return lambda a, b: ot.emd2(a.ravel() + relay, b.ravel() + relay, C, numItermax=10**9)
-
-
-def simplex(options):
-    for side, tols in ((32, (1e-4, 1e-3)), (64, (1e-3, 1e-2))):
-        header(f"{side} x {side}", "class", "cost", "gap", "steps", "ours (s)", "POT (s)", "POT / ours")
-        for p, tol in zip(COSTS, tols, strict=True):
-            if COSTS[p] not in options.costs:
-                continue
-            theirs, cases, ratios = exact(p, side), pairs(options, side), []
-            compiling, ours = compiled(functools.partial(solve, p, None), *cases["Shapes"], tol)
-            for name, (a, b) in cases.items():
-                seconds, (lower, upper, steps, gap, _) = timed(ours, a, b, tol, budget=0.5)
-                peer, optimum = timed(theirs, a, b, budget=0.1)
-                assert lower <= optimum + 1e-10 and optimum <= upper + 1e-10
-                ratios.append(peer / seconds)
-                row(name, COSTS[p], float(gap), int(steps), seconds, peer, ratios[-1])
-            row(
-                "geometric mean",
-                COSTS[p],
-                "",
-                "",
-                f"compile {compiling:.1f}",
-                "",
-                statistics.geometric_mean(ratios),
-            )
 
 
 def annealed_sinkhorn(p, a, b, seconds):
@@ -173,11 +128,10 @@ def large(options):
 
 
 def main():
-    parts = {part.__name__: part for part in (large, simplex, curves, epsilons, barycenters)}
+    parts = {part.__name__: part for part in (large, curves, epsilons, barycenters)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--costs", nargs="+", choices=COSTS.values(), default=list(COSTS.values()))
     parser.add_argument("--output", type=Path, default=Path("output"))
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

@@ -5,11 +5,16 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ot_jax.core.arrays import quantile, replace, select
+from ot_jax.backends.kernel import shares
+from ot_jax.core.arrays import quantile, replace, round_off, select, tiny
+from ot_jax.core.batching import batch_max
 from ot_jax.core.eager import resized
+from ot_jax.geometry.base import targets
 from ot_jax.plans.lazy import Plan, RoundedPlan
+from ot_jax.plans.rounding import envelope
 
 
 class SparsePlan(Plan):
@@ -24,7 +29,6 @@ class SparsePlan(Plan):
     rows: Int[Array, " entries"]
     columns: Int[Array, " entries"]
     masses: Float[Array, " entries"]
-    _one_to_one: bool = eqx.field(static=True, default=False)
 
     @property
     def T(self) -> Self:
@@ -34,9 +38,12 @@ class SparsePlan(Plan):
         """The plan itself, whose marginals have no error to remove."""
         return self
 
+    def _count(self, n: int, m: int) -> int:
+        return n + m - 1
+
     def _resized(self, n: int, m: int) -> Self:
         # A padded problem's entries of no mass come last.
-        count = min(n, m) if self._one_to_one else n + m - 1
+        count = self._count(n, m)
         rows, columns, masses = (
             resized(x, (count,), "constant") for x in (self.rows, self.columns, self.masses)
         )
@@ -63,6 +70,34 @@ class SparsePlan(Plan):
     def _sample(self, key: PRNGKeyArray, count: int) -> tuple[Array, Array]:
         entries = quantile(self.masses, 1 - jax.random.uniform(key, (count,), self.masses.dtype))
         return self.rows[entries], self.columns[entries]
+
+
+class MatchingPlan(SparsePlan):
+    """An assignment's, with one entry for each point of the smaller side."""
+
+    def _count(self, n: int, m: int) -> int:
+        return min(n, m)
+
+
+class VertexPlan(SparsePlan):
+    """The simplex's. Its map takes a point that sends no mass to where a little mass would go."""
+
+    def _barycentric_map(self, values: Array | None) -> Array:
+        found, held = super()._barycentric_map(values), lax.stop_gradient(self)
+        empty = held._marginals()[0] == 0
+
+        def by_potentials() -> Array:
+            # As cold as their round-off allows.
+            size = jnp.abs(jnp.append(held._f, jnp.where(held._b > 0, held._g, 0))).max()
+            temperature = jnp.maximum(16 * round_off(size) * size, tiny(size) ** 0.9)
+            levels = envelope(held._backend, held._g, held._b)
+            v = self._columns("values", targets(self._geometry) if values is None else values)[0]
+            sums = held._backend.reduced(levels, 1 / temperature).matvec(
+                jnp.vstack([v.T, jnp.ones(len(v), v.dtype)])
+            )
+            return jnp.where(empty.ravel(), shares(sums[:-1], sums[-1]), 0).T.reshape(found.shape)
+
+        return found + lax.cond(batch_max(empty.any()), by_potentials, lambda: jnp.zeros_like(found))
 
 
 class FinishedPlan(RoundedPlan):

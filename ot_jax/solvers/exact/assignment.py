@@ -22,7 +22,7 @@ from ot_jax.geometry.base import (
 )
 from ot_jax.iteration.status import Solution, classify, cost_fault, report
 from ot_jax.iteration.undefined import undefined
-from ot_jax.plans.sparse import SparsePlan
+from ot_jax.plans.sparse import MatchingPlan, SparsePlan
 from ot_jax.solvers.entropic.problem import Problem
 from ot_jax.solvers.entropic.solve import resized_solution
 from ot_jax.solvers.exact.networks import Entries
@@ -140,6 +140,6 @@ def _assignment(
         lower_bound=lower + change,
         f=f.reshape(geometry.weight_shapes[0]),
         g=g.reshape(geometry.weight_shapes[1]),
-        plan=SparsePlan(problem.geometry, a, b, f, g, zero, *entries[:2], masses, True),
+        plan=MatchingPlan(problem.geometry, a, b, f, g, zero, entries.rows, entries.columns, masses),
     )
     return solution, faults | cost_fault(status)

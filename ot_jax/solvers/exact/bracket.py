@@ -20,7 +20,11 @@ class Bracket(NamedTuple):
     error: Scalar  # their relative gap
 
     def cast(self, dtype: DTypeLike, mass: Scalar | float = 1.0) -> "Bracket":
-        scaled = Bracket(mass * self.value, mass * self.lower, mass * self.upper, self.error)
+        """At this mass and in this precision, in which a finite value may overflow."""
+        largest = float(jnp.finfo(dtype).max)
+        lower = jnp.where(self.lower < jnp.inf, jnp.minimum(mass * self.lower, largest), self.lower)
+        error = jnp.where(jnp.abs(mass * self.upper) > largest, jnp.inf, self.error)
+        scaled = Bracket(mass * self.value, lower, mass * self.upper, error)
         return Bracket._make(x.astype(dtype) for x in scaled)
 
 
@@ -31,16 +35,20 @@ def bracket(
     paid = jnp.where(
         plan.masses > 0, plan.masses * costs.pairs(plan.rows, plan.columns).astype(dual.dtype), 0
     )
-    value, size = totals(paid, jnp.abs(finite_or_zero(paid)))
+    masses = plan.masses.astype(paid.dtype)
+    value, size, mass, paying = totals(paid, jnp.abs(finite_or_zero(paid)), masses, masses * (paid != 0))
     # A matrix is exact, and only the results are rounded. Other costs have a few round-offs of their own.
     unit = max(float(jnp.finfo(dtype).eps), NOISE / 64) * (1 if isinstance(costs, MatrixCosts) else 3)
     lower = dual - 2 * unit * size - NOISE / 32 * potentials - noise
     lower = lower if costs.forbids else jnp.maximum(lower, 0)  # no named cost is negative
-    upper = jnp.maximum(value + unit * size, lower)
-    # A value is zero to round-off if no mass pays, or if costs of both signs cancel.
-    resolution = 64 * unit * (size - jnp.abs(value)) + 8 * (noise + NOISE * potentials)
+    upper = value + unit * size
+    # Mass that the plan has left out as round-off could put it under the bound. That gap counts too.
+    gap, upper = jnp.abs(upper - lower), jnp.maximum(upper, lower)
+    # A value is zero to round-off if costs of both signs cancel, or if all the mass but its noise is free.
+    resolution = 64 * unit * (size - jnp.abs(value)) + 8 * noise
+    resolution += jnp.where(paying <= NOISE * mass, 8 * NOISE * potentials, 0)
     zero = jnp.maximum(jnp.abs(upper), jnp.abs(lower)) <= resolution
-    error = jnp.where(upper == jnp.inf, jnp.inf, jnp.where(zero, 0, (upper - lower) / jnp.abs(upper)))
+    error = jnp.where(upper == jnp.inf, jnp.inf, jnp.where(zero, 0, gap / jnp.abs(upper)))
     return Bracket(value, lower, upper, error)
 
 

@@ -19,6 +19,7 @@ class Lattice(Network):
     """A node for each point, which gives a - b. What a point has on both sides stays where it is."""
 
     complete: ClassVar[bool] = True
+    relays: ClassVar[bool] = True
 
     @property
     def weights(self) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """A transport problem as a flow between nodes, and the plan that a flow stands for. All is float64 here."""
 
 import abc
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -45,6 +45,8 @@ class Network(eqx.Module):
     backend: Backend
     a: Rows
     b: Columns
+
+    relays: ClassVar[bool] = False  # whether flow passes through nodes, and so has the whole mass's round-off
 
     @property
     @abc.abstractmethod

@@ -44,20 +44,23 @@ def price_blocks(backend: Streamed, f: Rows, g: Columns, unit: Scalar) -> Prices
         reduced = ((raised(C, backend.costs) - g - rows[0][:, None]) * (1 / unit)).astype(jnp.float32)
         # An index would turn 0 into a denormal number, which is flushed, and inf into NaN.
         reduced = jnp.clip(reduced + NUDGE, -FAR, FAR)
-        by_row = _least_of_groups(_keys(reduced, row_mask, indices(m) // across), across, 1)
-        by_column = _least_of_groups(_keys(reduced, column_mask, rows[1][:, None]), down, 0)
+        i, j = rows[1][:, None], indices(m)
+        by_row = _least_of_groups(_keys(reduced, row_mask, _shuffled(j // across, i)), across, 1)
+        by_column = _least_of_groups(_keys(reduced, column_mask, _shuffled(i, j)), down, 0)
         return jnp.minimum(seen, by_column), by_row
 
     start = jnp.full((down, m), FAR, jnp.float32)
     by_column, by_row = backend.scan(block, start, (f, indices(n)), None, lax.pmin)
-    columns = jnp.minimum((_bits(by_row) & row_mask) * across + indices(across), m - 1)
-    rows = jnp.minimum(_bits(by_column) & column_mask, n - 1)
+    columns = jnp.minimum(
+        (_shuffled(_bits(by_row), indices(n)[:, None]) & row_mask) * across + indices(across), m - 1
+    )
+    rows = jnp.minimum(_shuffled(_bits(by_column), indices(m)) & column_mask, n - 1)
     lowest = by_row.min(1).astype(f.dtype)
     lowest -= 2 * (int(row_mask) + 1) * round_off(by_row) * jnp.abs(lowest) + NUDGE
     return Prices(
         jnp.concatenate([jnp.tile(indices(n), across), rows.ravel()]),
         jnp.concatenate([columns.T.ravel(), jnp.tile(indices(m), down)]),
-        f + unit * lowest,
+        jnp.where(lowest < -FAR / 2, -jnp.inf, f + unit * lowest),
     )
 
 
@@ -73,8 +76,13 @@ def _bits(x: Array) -> Array:
     return lax.bitcast_convert_type(x, jnp.int32)
 
 
+def _shuffled(index: Array, owner: Array) -> Array:
+    """Its own inverse. Each owner then breaks ties in its own order, or duplicates would all pick alike."""
+    return index ^ (owner * 40503 >> 4)
+
+
 def _keys(x: Array, mask: np.int32, index: Array) -> Array:
-    return lax.bitcast_convert_type(_bits(x) & ~mask | index, jnp.float32)
+    return lax.bitcast_convert_type(_bits(x) & ~mask | index & mask, jnp.float32)
 
 
 def _least_of_groups(keys: Array, groups: int, axis: int) -> Array:

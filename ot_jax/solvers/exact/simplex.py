@@ -11,9 +11,10 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Scalar
 
-from ot_jax.core.arrays import Columns, Rows, pad_to, select
+from ot_jax.core.arrays import Columns, Rows, finite_or_zero, pad_to, select
 from ot_jax.core.devices import scalar_loops
 from ot_jax.core.fusion import totals
 from ot_jax.iteration.loop import Signal, Solver
@@ -23,9 +24,10 @@ from ot_jax.solvers.exact.sketch import Sketch
 from ot_jax.solvers.exact.tree import NOISE, Arcs, Nodes, Tree, indices, take
 from ot_jax.solvers.exact.wide_pivots import wide_pivots
 
-GROWTH, LEAP = 5.0, 30.0  # of the penalty in a round, and in one that finds no arc
+GROWTH, LEAP = 5.0, 30.0  # of the penalty in a round, and in one that can do nothing
 PIVOTS = 20  # the most in a round, for each node
 PATIENCE = 50  # rounds that may improve neither bound
+CHASES = 8  # rounds that may pivot for a mass within float64's round-off. The caller's gets `PATIENCE`.
 
 
 class Dual(NamedTuple):
@@ -42,9 +44,11 @@ class SimplexState(NamedTuple):
     earlier: Arcs | None  # those before them
     direction: Nodes  # for each node, the sign of its branch's trade with the root, or 0 if that is settled
     penalty: Scalar  # by which such a branch's price worsens next
+    left: Scalar  # the trade of those branches
     cost: Scalar  # of the flow, or inf while any mass is left over
     dual: Dual  # the best so far
     idle: Array  # rounds since a bound improved
+    chased: Array  # rounds that have pivoted for a mass under the round-off of the whole
     done: Array
 
 
@@ -70,9 +74,11 @@ class Simplex(Solver[SimplexState]):
             earlier=None if self.network.complete else none,
             direction=jnp.zeros_like(tree.rise),
             penalty=start.scale / GROWTH,
+            left=jnp.float64(jnp.inf),
             cost=jnp.float64(jnp.inf),
             dual=Dual(jnp.float64(-jnp.inf), start.f, start.g),
             idle=jnp.int32(0),
+            chased=jnp.int32(0),
             done=skip,
         )
 
@@ -87,53 +93,76 @@ class Simplex(Solver[SimplexState]):
         network, (given, taken) = self.network, self.network.weights
         weights = jnp.append(given + taken, 0) / 2
         slack = NOISE * (weights * jnp.abs(state.potential)).sum()
-        tree, thread = self._pivoted(
+        tree, thread, pivoted = self._pivoted(
             state, slack, jnp.where(count == 0, 0, PIVOTS * len(weights)).astype(jnp.int32)
         )
-        potential, tops = tree.climb()
+        heights, tops = tree.climb()
+        branches = jnp.zeros_like(weights).at[tops].add(weights, mode="promise_in_bounds")
         # The root's prices have moved every potential, and an offset would only add to their round-off.
-        offset = jnp.where(indices(len(weights)) == tree.root, 0, (weights * potential).sum())
-        tree, potential = tree.repriced(-offset), potential - offset
+        offset = tree.rise[lax.argmax(branches, 0, jnp.int32)]
+        tree = tree.repriced(jnp.where(indices(len(weights)) == tree.root, 0, -offset))
+        potential = heights + take(tree.rise, tops)
+
         arcs, f, g = network.price(potential, self.scale)
         f, g = jnp.where(network.a > 0, f, 0), jnp.where(network.b > 0, g, 0)
         terms = jnp.where(tree.parent == tree.root, 0, tree.flow * tree.rise)
-        cost, size, by_rows, by_columns = totals(terms, jnp.abs(terms), network.a * f, network.b * g)
-        dual = Dual(by_rows + by_columns, f, g)
+        size = jnp.abs(terms).sum()
+        unsettled = self._unsettled(tree, branches, cheap=state.penalty < LEAP * size)
+        cost, by_rows, by_columns, potentials, left = totals(
+            terms, network.a * f, network.b * g, weights * jnp.abs(potential), jnp.abs(unsettled)
+        )
+        # The weights' round-off may be more than the last light nodes can hold, which then pass it round.
+        faint = left <= max(self.weight_noise, NOISE)
+        settled = (left == 0) | (faint & (state.chased >= jnp.where(left <= NOISE, CHASES, PATIENCE)))
+        paying = (arcs.margins(potential) < -2 * slack).any()
 
-        # A branch is settled if what it lacks is the round-off of its own weight. That of the caller's
-        # precision is still moved while this is cheap, but clusters that are far apart exchange none.
-        noise = jnp.where(state.penalty < LEAP * size, NOISE, max(self.weight_noise, NOISE))
-        branches = jnp.zeros_like(weights).at[tops].add(weights, mode="promise_in_bounds")
-        direction = take(jnp.where(jnp.abs(tree.flow) > noise * branches, jnp.sign(tree.flow), 0), tops)
-        settled, paying = (direction == 0).all(), (arcs.margins(potential) < -2 * slack).any()
-
-        cost = jnp.where(settled, cost, jnp.inf)
-        infeasible = ~settled & ~paying & (False if self.dearest is None else state.penalty > self.dearest)
-        dual = dual._replace(value=jnp.where(infeasible, jnp.inf, dual.value))
-        idle = jnp.where(~settled | (cost < state.cost) | (dual.value > state.dual.value), 0, state.idle + 1)
-        penalty = state.penalty * jnp.where(settled, 1, jnp.where(paying | (count == 0), GROWTH, LEAP))
-        failed = ~(dual.value < jnp.inf) | (penalty == jnp.inf) | (idle >= PATIENCE)
+        cost, value = jnp.where(settled, cost, jnp.inf), by_rows + by_columns - NOISE / 16 * potentials
+        stuck = ~settled & ~paying & ~pivoted & (count > 0)  # so the penalty is too small for any arc
+        if self.dearest is not None:
+            value = jnp.where(stuck & (state.penalty > self.dearest), jnp.inf, value)
+        idle = jnp.where(~settled | (cost < state.cost) | (value > state.dual.value), 0, state.idle + 1)
+        # Otherwise it is candidates that are lacking, and a penalty beyond the costs would only add noise.
+        stalled = ~faint & (left > 0.99 * state.left)
+        costs = jnp.where(stalled, jnp.abs(finite_or_zero(arcs.costs)).max(), size) + self.scale
+        grown = jnp.minimum(GROWTH * state.penalty, jnp.maximum(state.penalty, LEAP * costs))
+        penalty = jnp.where(settled, state.penalty, jnp.where(stuck, LEAP * state.penalty, grown))
+        failed = ~(value < jnp.inf) | (penalty == jnp.inf) | (idle >= PATIENCE)
         return SimplexState(
             tree=tree,
             thread=thread,
             potential=potential,
             arcs=arcs,
             earlier=state.earlier and state.arcs,
-            direction=direction,
+            direction=jnp.where(settled, 0, jnp.sign(take(unsettled, tops))),
             penalty=penalty,
+            left=left,
             cost=cost,
-            dual=select(dual.value < state.dual.value, state.dual, dual),
+            dual=select(value < state.dual.value, state.dual, Dual(value, f, g)),
             idle=idle,
+            chased=state.chased + (faint & pivoted & ~settled),
             done=(settled & ~paying) | failed,
         )
 
-    def _pivoted(self, state: SimplexState, slack: Scalar, most: Array) -> tuple[Tree, Thread | None]:
+    def _unsettled(self, tree: Tree, branches: Nodes, cheap: Array) -> Nodes:
+        """Each top's trade with the root, unless that is the round-off of its branch's weight.
+
+        Round-off in the caller's precision is still moved while that is `cheap`. So the marginals are as
+        good as they can be, but clusters that are far apart exchange none.
+        """
+        noise = jnp.where(cheap, NOISE, max(self.weight_noise, NOISE))
+        real = jnp.abs(tree.flow) > noise * branches + NOISE * self.network.relays
+        return jnp.where(real & (tree.parent == tree.root), tree.flow, 0)
+
+    def _pivoted(self, state: SimplexState, slack: Scalar, most: Array) -> tuple[Tree, Thread | None, Array]:
+        """The tree after the round's pivots, and whether there were any."""
         change = state.penalty * state.direction
-        tree = state.tree.repriced(change)
+        tree, thread = state.tree.repriced(change), state.thread
         pool = state.arcs if state.earlier is None else jax.tree.map(jnp.append, state.arcs, state.earlier)
         # Each block samples the whole list, which takes fewer pivots than a block of neighbours does.
-        count = len(pool.costs) + -len(pool.costs) % BLOCK
-        pool = jax.tree.map(lambda x: pad_to(x, (count,), "edge").reshape(BLOCK, -1).T.ravel(), pool)
-        if state.thread is None:
-            return wide_pivots(tree, pool, slack, most)[0], None
-        return pivots(tree, state.thread, state.potential + change, pool, slack, most)[:2]
+        length = len(pool.costs) + -len(pool.costs) % BLOCK
+        pool = jax.tree.map(lambda x: pad_to(x, (length,), "edge").reshape(BLOCK, -1).T.ravel(), pool)
+        if thread is None:
+            tree, count = wide_pivots(tree, pool, slack, most)
+        else:
+            tree, thread, count = pivots(tree, thread, state.potential + change, pool, slack, most)
+        return tree, thread, count > 0

@@ -9,13 +9,15 @@ from jax import lax
 from jaxtyping import Array, Scalar
 
 from ot_jax.backends.base import Backend
+from ot_jax.backends.costs import Costs
 from ot_jax.backends.reduced import reach
-from ot_jax.core.arrays import Columns, Rows, finite_or_zero, tiny
+from ot_jax.core.arrays import Columns, Rows, entry, finite_or_zero, round_off, tiny
 from ot_jax.core.elementary import positive_log
 
 LEVELS, SWEEPS, COOLING = 12, 10, 3.0
 PARTNERS = 3.0  # the last level is the first at which a row has about this few
 SAMPLES = 128  # pairs from which to take a scale
+LEAST_SCALE = 1e-20  # for when they give none
 
 
 class Sketch(NamedTuple):
@@ -40,15 +42,29 @@ def reductions(backend: Backend, a: Rows, b: Columns, g: Columns) -> Sketch:
     """The double c-transform of g, with a typical reduced cost as its scale."""
     left_out = jnp.where(a > 0, 0 * a, -jnp.inf)
     f, g = (jnp.where(jnp.isfinite(h), h, 0) for h in backend.minima(jnp.where(b > 0, g, -jnp.inf), left_out))
-    # The pairs are spread by the plastic number. Huge costs have no bearing on a low quantile of them.
+    return Sketch(f, g, _typical(backend.costs, a, b, f, g))
+
+
+def _typical(costs: Costs, a: Rows, b: Columns, f: Rows, g: Columns) -> Scalar:
+    """A low quantile of the positive reduced costs, less those that stand for "never".
+
+    One that is too small costs a few rounds. One that is far too large drowns the other costs.
+    """
     rows, columns = (
         jnp.asarray(np.arange(SAMPLES) * step % 1 * len(side), jnp.int32)
-        for step, side in ((0.7548777, a), (0.5698403, b))
+        for step, side in ((0.7548777, a), (0.5698403, b))  # of the plastic number, which spread pairs evenly
     )
-    reduced = backend.costs.pairs(rows, columns) - f[rows] - g[columns]
-    reduced = jnp.where((reduced > 0) & (a[rows] > 0) & (b[columns] > 0), reduced, jnp.inf)
-    typical = lax.sort(reduced)[lax.div((reduced < jnp.inf).sum(dtype=jnp.uint32), np.uint32(3))]
-    return Sketch(f, g, jnp.where(typical < jnp.inf, typical, tiny(f) ** 0.5))
+    C = costs.pairs(rows, columns)
+    reduced, nearest = C - f[rows] - g[columns], jnp.where(a > 0, jnp.abs(f), 0).max()
+    counted = (reduced > 8 * round_off(C) * jnp.abs(C)) & (a[rows] > 0) & (b[columns] > 0)
+    reduced = lax.sort(jnp.where(counted, reduced, jnp.inf))
+    never = jnp.minimum(
+        1e6 * reduced[0], jnp.where(nearest > 0, 1e12 * nearest, jnp.finfo(C.dtype).max / 1e6)
+    )
+    count = (reduced < never).sum(dtype=jnp.uint32)
+    return jnp.where(
+        count > 0, entry(reduced, lax.div(count, np.uint32(3))), jnp.maximum(nearest, LEAST_SCALE)
+    )
 
 
 def annealed(backend: Backend, a: Rows, b: Columns, start: Sketch, skip: Array) -> Sketch:

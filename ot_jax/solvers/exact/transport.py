@@ -8,7 +8,7 @@ from ot_jax.core.faults import Faults, any_fault, non_negative_fault, poisoned
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import cost_fault, ending
 from ot_jax.iteration.undefined import undefined
-from ot_jax.plans.sparse import SparsePlan
+from ot_jax.plans.sparse import VertexPlan
 from ot_jax.solvers.certified.solution import NO_DERIVATIVE, TransportSolution
 from ot_jax.solvers.entropic.problem import Inputs
 from ot_jax.solvers.exact.networks import Entries
@@ -52,7 +52,7 @@ def exactly(
         upper_bound=upper + change,
         f=f.reshape(rows),
         g=g.reshape(columns),
-        plan=SparsePlan(
+        plan=VertexPlan(
             problem.geometry, problem.a, problem.b, f, g, problem.epsilon, sources, targets, masses
         ),
     )

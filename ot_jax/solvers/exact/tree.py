@@ -57,7 +57,7 @@ class Tree(NamedTuple):
         return self._replace(rise=self.rise + jnp.where(self.parent == self.root, change, 0))
 
     def climb(self) -> tuple[Nodes, Int[Array, " nodes"]]:
-        """Each node's potential, and the top of its branch: its ancestor that is a child of the root."""
+        """Each node's potential less that of its top, and that top: its ancestor under the root."""
         top = self.parent == self.root
 
         def double(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -65,8 +65,11 @@ class Tree(NamedTuple):
             return rise + take(rise, ancestor), take(ancestor, ancestor)
 
         start = jnp.where(top, 0, self.rise), jnp.where(top, indices(len(top)), self.parent)
-        rise, tops = lax.fori_loop(0, self.root.bit_length(), double, start)
-        return rise + take(self.rise, tops), tops
+        return lax.fori_loop(0, self.root.bit_length(), double, start)
+
+    def potential(self) -> Nodes:
+        heights, tops = self.climb()
+        return heights + take(self.rise, tops)
 
 
 def indices(count: int) -> Array:

@@ -66,10 +66,13 @@ def _solve(loop: Loop, given: Backend, a: Rows, b: Columns, g: Columns | None, s
 
 def _start(network: Network, a: Rows, b: Columns, g: Columns | None, skip: Array) -> Sketch:
     backend, zero = network.backend, jnp.zeros_like(b)
+    if isinstance(network, Lattice):
+        # No path costs more than this, so one round does it all. A warm start would take as long.
+        dearest = backend.extremes().largest + tiny(b)
+        f = jnp.where(network.a >= network.b, dearest, -dearest)
+        return Sketch(f, -f, dearest)
     warm = jnp.array(False) if g is None else jnp.isfinite(g).all()
     g = zero if g is None else jnp.where(warm, g - (b * g).sum(), 0)
-    if isinstance(network, Lattice):
-        return Sketch(-g, g, backend.extremes().largest + tiny(b))
     start = reductions(backend, a, b, g)
     if len(a) * len(b) >= ANNEALED_FROM:
         return annealed(backend, a, b, start, skip)

@@ -18,7 +18,7 @@ def wide_pivots(tree: Tree, arcs: Arcs, slack: Scalar, most: Array) -> tuple[Tre
 
     def step(state: tuple[Tree, Array, Array]) -> tuple[Tree, Array, Array]:
         tree, count, _ = state
-        margins, blocks = least(arcs.margins(tree.climb()[0]).reshape(-1, WIDTH))
+        margins, blocks = least(arcs.margins(tree.potential()).reshape(-1, WIDTH))
         entering = Arcs(*(take(x, blocks * WIDTH + indices(WIDTH)) for x in arcs))
         wanted = margins < -slack
         return _pivot(tree, entering, margins, wanted), count + wanted.any(), wanted.any()

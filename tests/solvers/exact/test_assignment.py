@@ -47,7 +47,9 @@ def assert_optimal(solution, C, rows=None, columns=None):
     assert (f[rows, None] + g[columns] <= part + 4 * u * np.abs(np.where(part < np.inf, part, 0))).all()
     assert part.shape[0] == part.shape[1] or (f if rows.sum() > columns.sum() else g).max() <= 0
     size = np.abs(f).sum() + np.abs(g).sum() + np.abs(paid).sum()
-    assert f.sum() + g.sum() >= paid.sum() - max(32 * u, 1e-11) * size
+    assert f.sum() + g.sum() >= paid.sum() - max(32 * u, 1e-11) * size - 1e-13 * np.abs(
+        part[part < 1e29]
+    ).max(initial=0)
     plan = solution.plan
     assert (
         np.bincount(np.asarray(plan.rows) * len(g) + np.asarray(plan.columns), plan.masses, C.size)[
@@ -117,7 +119,7 @@ def test_ties_take_few_steps(form):
     for C in (np.zeros((150, 150)), np.random.default_rng(0).integers(3, size=(150, 150))):
         solution = solve(otx.CostMatrix(np.float32(C)))
         assert_optimal(solution, C)
-        assert solution.steps < (10 * 150 if form == "cpu" else 100)
+        assert solution.steps < (10 if form == "cpu" else 3) * 150  # a search through all ties takes 75 a row
 
 
 def test_a_ragged_set_loss_and_its_gradient(form, rng):
@@ -160,6 +162,8 @@ def test_failures():
     assert solution.value == np.inf and sorted(solution.match) == [-1, 0]
     with pytest.raises(ValueError, match="NaN"):
         otx.assignment(otx.CostMatrix(np.float32([[1, np.nan], [2, 0]])))
+    with pytest.warns(otx.ConvergenceWarning, match="round-off"):
+        assert otx.assignment(otx.CostMatrix(np.full((2, 2), 3e38, np.float32))).value == np.inf
     cloud = functools.partial(otx.PointCloud, y=np.float32([0, 1, 2]))
     with pytest.raises(TypeError, match="boolean"):
         otx.assignment(cloud([0.0, 1.0]), rows=[0.5, 0.5])

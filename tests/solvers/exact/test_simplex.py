@@ -121,6 +121,54 @@ def test_the_inputs_on_which_first_order_steps_stall():
         assert_optimal(run(otx.CostMatrix(C), uniform, uniform), C, uniform, uniform)
 
 
+@pytest.mark.parametrize("p", [1, 2])
+def test_blobs_whose_tails_span_all_of_float32(p):
+    points, C = np.indices((20, 20)).reshape(2, -1).T / 19, reference.grid_cost((20, 20), p=p)
+    for seed in range(10):
+        centres, width = rng_of(seed).random((2, 1, 2)), 0.02 + 0.01 * seed
+        centres[1] = centres[seed % 2] + 1 / 19
+        a, b = (f(w / w.sum()) for w in np.exp(-((points - centres) ** 2).sum(2) / 2 / width**2))
+        for other in (b, a):
+            solution = solve(otx.Grid((20, 20), p=p), a.reshape(20, 20), other.reshape(20, 20))
+            assert_optimal(solution, C, a, other)
+
+
+def test_duplicates_and_any_number_for_never():
+    pixels, (a, b) = load_sample_images().images, (f(reference.weights(rng_of(0), k)) for k in (150, 130))
+    for seed, never in enumerate([1e9, 1e15, 1e20, 1e30, np.finfo(f).max] * 4):
+        rng = rng_of(seed)
+        x, y = (
+            rng.choice(image.reshape(-1, 3), len(w)) // rng.choice([1, 64, 256])
+            for image, w in zip(pixels, (a, b), strict=True)
+        )
+        C = reference.power_cost(x, y) + 1
+        C = f(np.where(rng.random(C.shape) < rng.choice([0, 0.5, 0.7]), never, C))
+        assert_optimal(solve(otx.CostMatrix(C), a, b), C, a, b)
+
+
+def test_weights_far_under_the_round_off_of_the_others():
+    pixels = load_sample_images().images[0].reshape(-1, 3)
+    for seed in range(60):
+        rng = rng_of(seed)
+        x = rng.choice(pixels, 150) / 255
+        C = f(reference.power_cost(x, x[:130] if seed % 2 else rng.choice(pixels, 130) / 255))
+        a, b = (np.where(rng.random(k) < 0.5, [1e-30, 1e-20, 1e-15][seed % 3], 1) for k in C.shape)
+        if seed % 5 == 0:
+            a, b = (np.exp(20 * rng.normal(size=k)) for k in C.shape)
+        a, b = f(a / a.sum()), f(b / b.sum())
+        assert_optimal(solve(otx.CostMatrix(C), a, b), C, a, b)
+
+
+def test_the_map_takes_a_point_of_no_weight_to_where_a_little_would_go():
+    x = f([[10, 10], [10.1, 10], [11.9, 10], [12, 10]])
+    plan = otx.transport(otx.PointCloud(x, x + f([0, 1])), f([0.5, 0, 0, 0.5]), f([0.5, 0, 0, 0.5])).plan
+    assert_close(plan.barycentric_map(), x[[0, 0, 3, 3]] + [0, 1], 1e-6)
+    a, b = np.eye(9, dtype=f)[[0, 5]].reshape(2, 3, 3)
+    assert_close(
+        otx.transport(otx.Grid((3, 3)), a, b).plan.barycentric_map(), np.tile([0.5, 1], (9, 1)), 1e-6
+    )
+
+
 def test_clusters_whose_weights_agree_to_round_off_exchange_nothing():
     rng = rng_of(0)
     x, y, a, b = f(rng.random(30)), f(rng.random(50)), rng.uniform(1, 2, (2, 15)), rng.uniform(1, 2, (2, 25))
