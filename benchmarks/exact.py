@@ -16,6 +16,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import optax
+import ot
 from against import checkout
 from common import compiled, header, row, squared_distances, timed
 from scipy import sparse
@@ -44,10 +45,9 @@ def by_scipy(x, y):
     return C[linear_sum_assignment(C)].sum()
 
 
-def by_pot(x, y, a=(), b=()):
-    import ot
-
-    return ot.emd2(np.float64(a), np.float64(b), squared_distances(x, y), numItermax=10**9)
+def by_pot(x, y, a=None, b=None):
+    a, b = (np.ones(len(x)) if w is None else w for w in (a, b))
+    return ot.emd2(a, b, squared_distances(x, y), numItermax=10**9)
 
 
 def by_optax(x, y):
@@ -86,7 +86,7 @@ def assignments(options):
             best = min(found.values())
             np.testing.assert_allclose(value, best.result, rtol=1e-5)
             # A peer that is far behind another would take many minutes at the next size.
-            outrun |= {(name, d) for name in found if found[name].seconds > max(1, 3 * best.seconds)}
+            outrun |= {(name, d) for name in found if found[name].seconds > max(0.5, 2.5 * best.seconds)}
             ratios += [best.seconds / seconds] * (n >= 1024)
             times = (1e3 * found[name].seconds if name in found else "not run" for name in peers)
             row(n, d, 1e3 * seconds, *times, best.seconds / seconds, compiling)
@@ -131,8 +131,6 @@ def weighted(_):
 
 def pot_on_edges(side):
     """POT's sparse solver for l1: neighbours, and 0 for staying. A mass of 1 more lets a pixel relay."""
-    import ot
-
     index = np.arange(side**2).reshape(side, side)
     links = np.concatenate(
         [[index[1:].ravel(), index[:-1].ravel()], [index[:, 1:].ravel(), index[:, :-1].ravel()]], 1

@@ -99,7 +99,7 @@ def _exact_sizes(geometry: Geometry) -> tuple[int, int]:
     """Up to how many points in all the simplex beats first-order steps, and up to how many it can finish."""
     if not scalar_loops():
         return 2**12, 2**16
-    return 2**14 if isinstance(geometry, Grid) else 2**15, 2**18
+    return 2**15 if isinstance(geometry, Grid) else 2**14, 2**18
 
 
 _exactly = quick_jit(exactly)
