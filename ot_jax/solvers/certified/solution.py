@@ -21,7 +21,7 @@ class TransportSolution(Solution):
         upper_bound: The objective of `plan`.
         f: The first side's potential. With epsilon = 0, `f_i + g_j <= C_ij` for all pairs.
         g: The second side's potential.
-        plan: A lazy plan with exactly the marginals `a` and `b`, if the problem is balanced.
+        plan: A lazy or a sparse plan, with exactly the marginals `a` and `b`, if the problem is balanced.
         bounds_history: With `history=True`, the best lower and upper bound at each step, `(max_steps, 2)`.
     """
 

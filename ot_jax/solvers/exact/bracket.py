@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Scalar
@@ -25,7 +26,7 @@ class Bracket(NamedTuple):
         lower = jnp.where(self.lower < jnp.inf, jnp.minimum(mass * self.lower, largest), self.lower)
         error = jnp.where(jnp.abs(mass * self.upper) > largest, jnp.inf, self.error)
         scaled = Bracket(mass * self.value, lower, mass * self.upper, error)
-        return Bracket._make(x.astype(dtype) for x in scaled)
+        return jax.tree.map(lambda x: x.astype(dtype), scaled)
 
 
 def bracket(

@@ -41,6 +41,20 @@ class _Blocking(NamedTuple):
     node: Array
 
 
+class _Stem(NamedTuple):
+    """A node whose arc is to turn round, with its new entries and what the thread was at its old child."""
+
+    child: Array  # its new parent
+    node: Array
+    flow: Scalar
+    rise: Scalar
+    size: Array
+    end: Array  # of the new thread so far
+    before_child: Array
+    child_last: Array
+    after_child: Array  # the node after `child_last`
+
+
 class _Basis:
     """A tree, its thread and its potentials, as tables."""
 
@@ -106,24 +120,29 @@ class _Basis:
         the thread, with the two runs that lay before and after that child's.
         """
 
-        def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            child, node, flow, rise, size, end, before_child, child_last, after_child = state
-            last = self.last[node]
-            split = last != child_last
-            following = (
-                *(node, self.parent[node], -self.flow[node], -self.rise[node], -self.size[node]),
-                lax.select(split, last, before_child),
-                *(self.before[node], last, lax.select(split, self.after[last], after_child)),
+        def turn(stem: _Stem) -> _Stem:
+            node, last = stem.node, self.last[stem.node]
+            split = last != stem.child_last  # whether the second run has any nodes
+            following = _Stem(
+                child=node,
+                node=self.parent[node],
+                flow=-self.flow[node],
+                rise=-self.rise[node],
+                size=-self.size[node],  # from which `push` has taken all the moved nodes
+                end=lax.select(split, last, stem.before_child),
+                before_child=self.before[node],
+                child_last=last,
+                after_child=lax.select(split, self.after[last], stem.after_child),
             )
-            self.parent[node], self.flow[node], self.rise[node], self.size[node] = child, flow, rise, size
-            self.last[node] = outside  # until the end is known
-            self.link(lax.select(split, before_child, end), lax.select(split, after_child, node))
-            self.link(end, node)
+            self.parent[node], self.flow[node], self.rise[node] = stem.child, stem.flow, stem.rise
+            self.size[node], self.last[node] = stem.size, outside  # until the end is known
+            self.link(*_if(split, (stem.before_child, stem.after_child), (stem.end, node)))
+            self.link(stem.end, node)
             return following
 
         rest, last = self.after[outside], self.last[inside]
-        start = outside, inside, flow, rise, moved, outside, last, last, self.after[last]
-        end = repeat(lambda state: state[0] != top, turn, start, *self.tables[:-1])[5]
+        start = _Stem(outside, inside, flow, rise, moved, outside, last, last, self.after[last])
+        end = repeat(lambda stem: stem.child != top, turn, start, *self.tables[:-1]).end
         self.link(end, rest)
         self.replace_last(top, outside, end)
         return end
@@ -161,6 +180,7 @@ class _Basis:
 
 
 def _if(condition: Array, yes: T, no: T) -> T:
+    """`select` for scalars of one type, which traces faster."""
     return jax.tree.map(lambda x, y: lax.select(condition, x, y), yes, no)
 
 

@@ -78,6 +78,7 @@ def for_many_passes(backend: Backend, a: Rows, b: Columns) -> tuple[Backend, Sca
         return backend.resident(), noise
     probed = np.linspace(0, len(a) - 1, min(PROBED, len(a))).astype(np.int32)
     nearest = replace(costs, x=costs.x[probed]).matrix().min(1)
-    expanded = _Expanded(costs, nearest.mean() < NEAR * costs.cancellation(a, b))
+    apart = (a[probed] * nearest).sum() > NEAR * costs.cancellation(a, b) * a[probed].sum()
+    expanded = _Expanded(costs, ~apart)
     noise *= jnp.where(expanded.precise, 2.0**-28, 1).astype(a.dtype)
     return replace(backend, costs=MatrixCosts(expanded.matrix(), False) if stored else expanded), noise

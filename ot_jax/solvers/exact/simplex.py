@@ -96,12 +96,7 @@ class Simplex(Solver[SimplexState]):
         tree, thread, pivoted = self._pivoted(
             state, slack, jnp.where(count == 0, 0, PIVOTS * len(weights)).astype(jnp.int32)
         )
-        heights, tops = tree.climb()
-        branches = jnp.zeros_like(weights).at[tops].add(weights, mode="promise_in_bounds")
-        # The root's prices have moved every potential, and an offset would only add to their round-off.
-        offset = tree.rise[lax.argmax(branches, 0, jnp.int32)]
-        tree = tree.repriced(jnp.where(indices(len(weights)) == tree.root, 0, -offset))
-        potential = heights + take(tree.rise, tops)
+        tree, potential, tops, branches = _centred(tree, weights)
 
         arcs, f, g = network.price(potential, self.scale)
         f, g = jnp.where(network.a > 0, f, 0), jnp.where(network.b > 0, g, 0)
@@ -121,11 +116,11 @@ class Simplex(Solver[SimplexState]):
         if self.dearest is not None:
             value = jnp.where(stuck & (state.penalty > self.dearest), jnp.inf, value)
         idle = jnp.where(~settled | (cost < state.cost) | (value > state.dual.value), 0, state.idle + 1)
-        # Otherwise it is candidates that are lacking, and a penalty beyond the costs would only add noise.
-        stalled = ~faint & (left > 0.99 * state.left)
-        costs = jnp.where(stalled, jnp.abs(finite_or_zero(arcs.costs)).max(), size) + self.scale
-        grown = jnp.minimum(GROWTH * state.penalty, jnp.maximum(state.penalty, LEAP * costs))
-        penalty = jnp.where(settled, state.penalty, jnp.where(stuck, LEAP * state.penalty, grown))
+        # If a round placed next to nothing, the mass may need arcs as dear as any on offer.
+        costs = jnp.where(
+            ~faint & (left > 0.99 * state.left), jnp.abs(finite_or_zero(arcs.costs)).max(), size
+        )
+        penalty = jnp.where(settled, state.penalty, _grown(state.penalty, stuck, costs + self.scale))
         failed = ~(value < jnp.inf) | (penalty == jnp.inf) | (idle >= PATIENCE)
         return SimplexState(
             tree=tree,
@@ -166,3 +161,20 @@ class Simplex(Solver[SimplexState]):
         else:
             tree, thread, count = pivots(tree, thread, state.potential + change, pool, slack, most)
         return tree, thread, count > 0
+
+
+def _centred(tree: Tree, weights: Nodes) -> tuple[Tree, Nodes, Array, Nodes]:
+    """The tree with its heaviest branch at the price 0, its potentials, its tops and their branches' weights.
+
+    The penalties move every potential, and an offset would only add to their round-off.
+    """
+    heights, tops = tree.climb()
+    branches = jnp.zeros_like(weights).at[tops].add(weights, mode="promise_in_bounds")
+    offset = tree.rise[lax.argmax(branches, 0, jnp.int32)]
+    tree = tree.repriced(jnp.where(indices(len(weights)) == tree.root, 0, -offset))
+    return tree, heights + take(tree.rise, tops), tops, branches
+
+
+def _grown(penalty: Scalar, stuck: Array, costs: Scalar) -> Scalar:
+    """Unless it is `stuck`, the simplex lacks only candidates, and a penalty beyond the costs adds noise."""
+    return jnp.where(stuck, LEAP * penalty, jnp.minimum(GROWTH * penalty, jnp.maximum(penalty, LEAP * costs)))
