@@ -249,7 +249,7 @@ def test_many_points_under_vmap_and_in_the_accelerators_forms(monkeypatch, rng):
 
     loops = run()
     for module in (measures, staircase):
-        monkeypatch.setattr(module, "on_cpu", lambda: False)
+        monkeypatch.setattr(module, "scalar_loops", lambda: False)
     parallel = run()
     jax.clear_caches()
     assert_close(parallel[0], loops[0], 2e-4)

@@ -63,7 +63,7 @@ def test_so_it_is_for_barycenters_slices_and_accelerators(monkeypatch, rng):
     assert_close(otx.transport_1d(x, y).value, 0.01446, 1e-3)
     assert_close(otx.barycenter_1d([x, y], [3 * a, 7 * b]).value, exact(x, y, a, b) / 4, 1e-3)
     assert_close(otx.sliced_transport(x, y, a, b, directions=[[1.0]]).value, exact(x, y, a, b), 1e-3)
-    monkeypatch.setattr(staircase, "on_cpu", lambda: False)
+    monkeypatch.setattr(staircase, "scalar_loops", lambda: False)
     x, y = x[1:-1], y[1:-1]  # other shapes, which are traced anew
     assert_close(otx.transport_1d(x, y).value, exact(x, y), 1e-5)
 

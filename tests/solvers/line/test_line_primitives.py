@@ -29,7 +29,7 @@ def test_ranks_are_those_of_a_binary_search(seed):
 
 @pytest.mark.parametrize("cpu", [True, False])
 def test_integration_keeps_its_digits_beside_far_points(cpu, monkeypatch, rng):
-    monkeypatch.setattr(staircase, "on_cpu", lambda: cpu)
+    monkeypatch.setattr(staircase, "scalar_loops", lambda: cpu)
     jumps = np.float32(np.r_[1e20, rng.random(999), -1e20])
     sums = np.r_[0, np.cumsum(np.float64(jumps[1:-1]))]
     assert_close(staircase.integrate(jnp.array(jumps), jnp.int32(401))[1:-1], sums - sums[400], 1e-6)
@@ -56,7 +56,7 @@ def test_the_merge_for_accelerators_gives_the_loops_plan(size, monkeypatch, rng)
     a, b = (np.float32(reference.weights(rng, n)) for n in (size, 2 * size + 1))
     a, b = (measure(rng, n)[1] for n in (9, 6)) if size == 9 else (a, b)
     loop = jax.jit(lambda: staircase.staircase((jnp.array(a), jnp.array(b))))()
-    monkeypatch.setattr(staircase, "on_cpu", lambda: False)
+    monkeypatch.setattr(staircase, "scalar_loops", lambda: False)
     merge = jax.jit(lambda: staircase.staircase((jnp.array(a), jnp.array(b))))()
     assert np.abs(loop.masses - merge.masses).sum() < 1e-6
     assert all(np.mean(u == v) > 0.999 for u, v in zip(loop.indices, merge.indices, strict=True))
