@@ -17,6 +17,7 @@ from jax.interpreters import batching, mlir
 
 from ot_jax.core.arrays import T
 from ot_jax.core.batching import chunked_under_vmap
+from ot_jax.core.sharding import replicated
 
 _enabled = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64  # type: ignore[attr-defined]
 
@@ -25,17 +26,20 @@ def with_float64(fn: Callable[..., T], *args: Any, nbytes: int | None = None) ->
     """`fn(*args)`, which may use 64-bit types. It has no derivative, and must capture no traced value.
 
     Its results must be in types that the caller has. `nbytes` is its working memory, by which a vmap is cut
-    into chunks. With None, a vmap takes the elements one by one.
+    into chunks. With None it is serial: a vmap takes the elements one by one, and no device takes a share.
     """
     leaves, tree = jax.tree.flatten(lax.stop_gradient(args))
     leaves = [jnp.asarray(x) for x in leaves]
-    with _enabled(True), jax.disable_jit(False):
-        jaxpr, shapes = jax.make_jaxpr(lambda *x: fn(*jax.tree.unflatten(tree, x)), return_shape=True)(
-            *leaves
-        )
-    return jax.tree.unflatten(
-        jax.tree.structure(shapes), _sealed.bind(*leaves, program=_Held(jaxpr), nbytes=nbytes)
-    )
+
+    def sealed(*leaves: Any) -> T:
+        with _enabled(True), jax.disable_jit(False):
+            jaxpr, shapes = jax.make_jaxpr(lambda *x: fn(*jax.tree.unflatten(tree, x)), return_shape=True)(
+                *leaves
+            )
+        results = _sealed.bind(*leaves, program=_Held(jaxpr), nbytes=nbytes)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return (replicated(sealed) if nbytes is None else sealed)(*leaves)
 
 
 class _Held:

@@ -21,6 +21,20 @@ def check_mesh(mesh: Any) -> Mesh | None:
     return mesh
 
 
+def replicated(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`fn` run whole on each device that holds its arrays. XLA cannot partition a loop that is one kernel."""
+
+    def call(*arrays: jax.Array) -> Any:
+        meshes = jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)
+        mesh = next((mesh for mesh in meshes if mesh.size > 1), None)
+        if mesh is None or mesh.manual_axes:
+            return fn(*arrays)
+        whole = PartitionSpec()
+        return jax.shard_map(fn, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(*arrays)
+
+    return call
+
+
 def over_mesh(
     mesh: Mesh | None,
     fn: Callable[[Any, Any], tuple[Any, Any]],

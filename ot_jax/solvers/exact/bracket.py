@@ -30,9 +30,18 @@ class Bracket(NamedTuple):
 
 
 def bracket(
-    costs: Costs, plan: Entries, dual: Scalar, potentials: Scalar, noise: Scalar | float, dtype: DTypeLike
+    costs: Costs,
+    plan: Entries,
+    dual: Scalar,
+    potentials: Scalar,
+    noise: Scalar | float,
+    dtype: DTypeLike,
+    scale: Scalar | float = 0.0,
 ) -> Bracket:
-    """`potentials` is the size of the terms in `dual`, and `noise` the error that the costs may put in it."""
+    """`potentials` is the size of the terms in `dual`, and `noise` the error that the costs may put in it.
+
+    `scale` is a typical cost, at which the round-off of the weights may have travelled.
+    """
     paid = jnp.where(
         plan.masses > 0, plan.masses * costs.pairs(plan.rows, plan.columns).astype(dual.dtype), 0
     )
@@ -43,11 +52,12 @@ def bracket(
     lower = dual - 2 * unit * size - NOISE / 32 * potentials - noise
     lower = lower if costs.forbids else jnp.maximum(lower, 0)  # no named cost is negative
     upper = value + unit * size
-    # Mass that the plan has left out as round-off could put it under the bound. That gap counts too.
+    # A plan that leaves out the weights' round-off may be a little under the bound. More than that is a gap.
+    lower = jnp.where(lower - upper <= 1e-3 * size, jnp.minimum(lower, value - unit * size), lower)
     gap, upper = jnp.abs(upper - lower), jnp.maximum(upper, lower)
     # A value is zero to round-off if costs of both signs cancel, or if all the mass but its noise is free.
     resolution = 64 * unit * (size - jnp.abs(value)) + 8 * noise
-    resolution += jnp.where(paying <= NOISE * mass, 8 * NOISE * potentials, 0)
+    resolution += jnp.where(paying <= NOISE * mass, 8 * NOISE * (potentials + scale), 0)
     zero = jnp.maximum(jnp.abs(upper), jnp.abs(lower)) <= resolution
     error = jnp.where(upper == jnp.inf, jnp.inf, jnp.where(zero, 0, gap / jnp.abs(upper)))
     return Bracket(value, lower, upper, error)

@@ -65,12 +65,12 @@ class _Expanded(Costs):
 
 
 def for_many_passes(backend: Backend, a: Rows, b: Columns) -> tuple[Backend, Scalar | float]:
-    """An equal back end that runs in XLA, and the round-off of its costs beyond that of their own size."""
+    """An equal back end in plain XLA with no mesh, and the round-off of its costs beyond their own."""
     costs = backend.costs
     if not isinstance(backend, Streamed):
         return backend, 0.0
     stored = backend.may_store
-    backend = (Stored if stored else Streamed)(costs, backend.mesh)
+    backend = (Stored if stored else Streamed)(costs)
     if not (isinstance(costs, PointCosts) and costs.by_product):
         return backend.resident(), 0.0
     noise = 4 * round_off(a) * costs.cancellation(a, b)

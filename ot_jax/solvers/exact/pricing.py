@@ -50,7 +50,7 @@ def price_blocks(backend: Streamed, f: Rows, g: Columns, unit: Scalar) -> Prices
         return jnp.minimum(seen, by_column), by_row
 
     start = jnp.full((down, m), FAR, jnp.float32)
-    by_column, by_row = backend.scan(block, start, (f, indices(n)), None, lax.pmin)
+    by_column, by_row = backend.scan(block, start, (f, indices(n)), None)
     columns = jnp.minimum(
         (_shuffled(_bits(by_row), indices(n)[:, None]) & row_mask) * across + indices(across), m - 1
     )

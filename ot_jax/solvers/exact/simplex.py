@@ -102,19 +102,21 @@ class Simplex(Solver[SimplexState]):
         f, g = jnp.where(network.a > 0, f, 0), jnp.where(network.b > 0, g, 0)
         terms = jnp.where(tree.parent == tree.root, 0, tree.flow * tree.rise)
         size = jnp.abs(terms).sum()
-        unsettled = self._unsettled(tree, branches, cheap=state.penalty < LEAP * size)
+        unsettled = self._unsettled(tree, branches, cheap=state.penalty < LEAP * (size + self.scale))
         cost, by_rows, by_columns, potentials, left = totals(
             terms, network.a * f, network.b * g, weights * jnp.abs(potential), jnp.abs(unsettled)
         )
+        paying = (arcs.margins(potential) < -2 * slack).any()
+        stuck = ~paying & ~pivoted & (count > 0)  # so the penalty is too small for any arc
+        stranded = stuck & (False if self.dearest is None else state.penalty > self.dearest)
         # The weights' round-off may be more than the last light nodes can hold, which then pass it round.
         faint = left <= max(self.weight_noise, NOISE)
-        settled = (left == 0) | (faint & (state.chased >= jnp.where(left <= NOISE, CHASES, PATIENCE)))
-        paying = (arcs.margins(potential) < -2 * slack).any()
+        settled = (left == 0) | (
+            faint & (stranded | (state.chased >= jnp.where(left <= NOISE, CHASES, PATIENCE)))
+        )
 
-        cost, value = jnp.where(settled, cost, jnp.inf), by_rows + by_columns - NOISE / 16 * potentials
-        stuck = ~settled & ~paying & ~pivoted & (count > 0)  # so the penalty is too small for any arc
-        if self.dearest is not None:
-            value = jnp.where(stuck & (state.penalty > self.dearest), jnp.inf, value)
+        cost = jnp.where(settled, cost, jnp.inf)
+        value = jnp.where(stranded & ~settled, jnp.inf, by_rows + by_columns - NOISE / 16 * potentials)
         idle = jnp.where(~settled | (cost < state.cost) | (value > state.dual.value), 0, state.idle + 1)
         # If a round placed next to nothing, the mass may need arcs as dear as any on offer.
         costs = jnp.where(

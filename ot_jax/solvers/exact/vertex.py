@@ -11,7 +11,7 @@ from jaxtyping import Array, Scalar
 from ot_jax.backends.axis import GridCosts
 from ot_jax.backends.base import Backend
 from ot_jax.backends.costs import Costs
-from ot_jax.core.arrays import Columns, Rows, finite_or_zero, round_off, tiny
+from ot_jax.core.arrays import Columns, Rows, finite_or_zero, round_off, select, tiny
 from ot_jax.core.batching import batch_max
 from ot_jax.core.devices import on_cpu, scalar_loops
 from ot_jax.core.double import with_float64
@@ -71,9 +71,11 @@ def _start(network: Network, a: Rows, b: Columns, g: Columns | None, skip: Array
         dearest = backend.extremes().largest + tiny(b)
         f = jnp.where(network.a >= network.b, dearest, -dearest)
         return Sketch(f, -f, dearest)
-    warm = jnp.array(False) if g is None else jnp.isfinite(g).all()
-    g = zero if g is None else jnp.where(warm, g - (b * g).sum(), 0)
-    start = reductions(backend, a, b, g)
+    start = reductions(backend, a, b, zero)
+    if g is not None:  # another problem's potential may be worse than none
+        warm = reductions(backend, a, b, g - (b * g).sum())
+        gain = (a * (warm.f - start.f)).sum() + (b * (warm.g - start.g)).sum()
+        start = select(jnp.isfinite(g).all() & (gain > 0), warm, start)
     if len(a) * len(b) >= ANNEALED_FROM:
         return annealed(backend, a, b, start, skip)
     return start._replace(scale=3 * start.scale)  # a wide first guess, which one round usually covers
@@ -85,11 +87,8 @@ def _certified(
     network = simplex.network
     entries, (dual, f, g) = _plan(network, state), state.dual
     on_rows, on_columns, size = totals(network.a * f, network.b * g, network.a * jnp.abs(f))
-    size += 1e-6 * simplex.scale  # pricing cannot tell less than this from 0
-    bounds, shift = (
-        bracket(costs, entries, dual, size, noise, dtype),
-        finite_or_zero((on_columns - on_rows) / 2),
-    )
+    bounds = bracket(costs, entries, dual, size, noise, dtype, simplex.scale)
+    shift = finite_or_zero((on_columns - on_rows) / 2)
     f, g = _extended(network, rounded_down(f, dtype, shift - noise), rounded_down(g, dtype, -shift))
     return Vertex(
         entries._replace(masses=(mass * entries.masses).astype(dtype)), f, g, bounds.cast(dtype, mass)

@@ -169,6 +169,44 @@ def test_the_map_takes_a_point_of_no_weight_to_where_a_little_would_go():
     )
 
 
+def test_nearly_equal_histograms_pay_for_their_last_digits():
+    C = f(reference.power_cost(np.arange(150.0)[:, None], np.arange(130.0)[:, None]))
+    for seed in range(5):
+        b = f(reference.weights(rng_of(seed), 130))
+        a = np.pad(f(b * (1 + 1e-6 * rng_of(seed).normal(size=130))), (0, 20))
+        solution = solve(otx.CostMatrix(C), a, b)
+        # On the line, such little mass goes from neighbour to neighbour.
+        flow = np.cumsum(np.float64(a[:130]) / a.sum(dtype=float) - np.float64(b) / b.sum(dtype=float))
+        assert solution.converged and solution.value == pytest.approx(np.abs(flow).sum(), rel=1e-4, abs=0)
+
+
+def test_a_warm_start_from_another_scale_does_no_harm():
+    for seed in range(10):
+        rng = rng_of(seed)
+        C, (a, b) = f(rng.random((150, 130))), (f(reference.weights(rng, k)) for k in (150, 130))
+        other = solve(otx.CostMatrix(f(1e9 * rng.random(C.shape))), a, b)
+        C[rng.random(C.shape) < 0.8] = np.inf
+        assert_optimal(solve(otx.CostMatrix(C), a, b, init=other), C, a, b)
+
+
+@pytest.mark.parametrize("finished", [False, True])
+def test_points_that_are_spread_over_devices(finished, monkeypatch):
+    if finished:
+        monkeypatch.setattr(transport, "_exact_sizes", lambda _: (0, 1000))
+        monkeypatch.setattr(transport, "FIRST_ORDER_STEPS", 3)
+    mesh, (x, y) = jax.sharding.Mesh(jax.devices(), "rows"), f(rng_of(0).random((2, 72, 3)))
+    C = reference.power_cost(x, y)
+
+    def values(x, mesh):
+        cloud = otx.PointCloud(x, y, mesh=mesh)
+        return 72 * otx.transport(cloud).value, otx.assignment(cloud).value
+
+    spread = jax.device_put(x, jax.NamedSharding(mesh, jax.P("rows")))
+    for points, devices in [(x, mesh), (spread, None)][: 2 - finished]:
+        found = jax.jit(values, static_argnums=1)(points, devices)
+        assert_close(np.array(found), [C[linear_sum_assignment(C)].sum()] * 2, 1e-5)
+
+
 def test_clusters_whose_weights_agree_to_round_off_exchange_nothing():
     rng = rng_of(0)
     x, y, a, b = f(rng.random(30)), f(rng.random(50)), rng.uniform(1, 2, (2, 15)), rng.uniform(1, 2, (2, 25))
