@@ -77,10 +77,11 @@ class Streamed(Backend):
 
     def row_costs(self, scaling: Scaling) -> Rows:
         entries, outside = scaling.exponentials()
+        outside = outside * jnp.ones_like(scaling.s)
 
         def costs(C: Block, r: Array) -> Array:
             K = entries(C, r)
-            return dot(K * jnp.where(K > 0, C, 0), outside * jnp.ones_like(scaling.s))
+            return dot(K * jnp.where(K > 0, C, 0), outside)
 
         return self.map(costs, scaling.r)
 

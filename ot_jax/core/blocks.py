@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
@@ -50,9 +51,27 @@ def scan_blocks(
         jax.tree.map(lambda x: fold(x, height), rows),
         jax.tree.map(lambda x: fold(x, height, mode="constant"), weights),
     )
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        fn = _with_local_captures(fn, carry, *jax.tree.map(lambda x: x[0], blocks))
     body = recomputed(lambda carry, block: fn(carry, *block))
     carry, out = lax.scan(body, carry, blocks)
     return carry, jax.tree.map(lambda x: unfold(x, size), out)
+
+
+def _with_local_captures(fn: Callable[..., Any], *example: PyTree) -> Callable[..., Any]:
+    """`fn`, with what it captures given the type of this `shard_map`.
+
+    An array from outside keeps the type of the automatic mesh, and JAX cannot transpose a scan that holds
+    one.
+    """
+    traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*example)
+    captured = [jnp.copy(x) for x in traced.consts]
+
+    def local(*args: PyTree) -> Any:
+        results = jax.core.eval_jaxpr(traced.jaxpr, captured, *jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return local
 
 
 def map_blocks(fn: Callable[[Any], Any], rows: PyTree, height: int) -> Any:

@@ -28,6 +28,10 @@ def sinkhorn(mesh, x):
     return otx.sinkhorn(otx.PointCloud(x, Y, mesh=mesh), epsilon=0.3, tol=1e-5).value
 
 
+def transport_cost(mesh, x):
+    return otx.sinkhorn(otx.PointCloud(x, Y, mesh=mesh), epsilon=0.3, tol=1e-5).transport_cost
+
+
 def plan(mesh, x):
     return (
         otx.sinkhorn(otx.PointCloud(x, Y, mesh=mesh), epsilon=0.3, rho=2.0, tol=1e-5).plan.apply(Y) ** 2
@@ -52,15 +56,14 @@ def barycenter(mesh, x):
 
 
 def assert_same(fn, mesh, x=X):
-    many, one = (
-        jax.jit(jax.value_and_grad(lambda x, mesh=mesh: fn(mesh, x)))(x) for mesh, x in ((mesh, x), (None, X))
-    )
+    many, one = (jax.jit(jax.value_and_grad(lambda x, mesh=mesh: fn(mesh, x)))(x) for mesh in (mesh, None))
     jax.tree.map(lambda u, v: assert_close(u, v, 1e-3), many, one)
 
 
-@pytest.mark.parametrize("fn", [sinkhorn, divergence, plan, kernels, transport, barycenter])
+@pytest.mark.parametrize("fn", [sinkhorn, transport_cost, divergence, plan, kernels, transport, barycenter])
 def test_four_devices_give_one_devices_values_and_gradients(fn):
-    assert_same(fn, Mesh(np.reshape(jax.devices(), (2, 2)), ("hosts", "chips")))
+    x = np.float32(np.random.default_rng(0).normal(size=(149, 2)))  # more than one block on each device
+    assert_same(fn, Mesh(np.reshape(jax.devices(), (2, 2)), ("hosts", "chips")), x)
 
 
 @pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
