@@ -33,9 +33,7 @@ def with_float64(fn: Callable[..., T], *args: Any, nbytes: int | None = None) ->
 
     def sealed(*leaves: Any) -> T:
         with _enabled(True), jax.disable_jit(False):
-            jaxpr, shapes = jax.make_jaxpr(lambda *x: fn(*jax.tree.unflatten(tree, x)), return_shape=True)(
-                *leaves
-            )
+            jaxpr, shapes = jax.make_jaxpr(fn, return_shape=True)(*jax.tree.unflatten(tree, leaves))
         results = _sealed.bind(*leaves, program=_Held(jaxpr), nbytes=nbytes)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 

@@ -43,10 +43,7 @@ def one_kernel(fn: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(fn)
     def call(*args: Any) -> T:
-        leaves, tree = jax.tree.flatten(args)
-        traced, shapes = jax.make_jaxpr(lambda *x: fn(*jax.tree.unflatten(tree, x)), return_shape=True)(
-            *leaves
-        )
+        traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
 
         def body(captured: list[Array], leaves: list[Array]) -> tuple[list[Array], Any]:
             # XLA aborts on an argument that the kernel does not use, so it returns them all.
@@ -54,7 +51,7 @@ def one_kernel(fn: Callable[..., T]) -> Callable[..., T]:
                 (captured, leaves)
             )
 
-        results = _call(body, xla_cpu_small_call="true")(list(traced.consts), leaves)[0]
+        results = _call(body, xla_cpu_small_call="true")(list(traced.consts), jax.tree.leaves(args))[0]
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return call
