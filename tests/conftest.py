@@ -12,7 +12,11 @@ _flags = (
 )
 if version("jaxlib").startswith("0.10."):
     _flags += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", _flags)
+_worker = os.environ.get("PYTEST_XDIST_WORKER")
+if os.environ.setdefault("XLA_FLAGS", _flags) and _worker and hasattr(os, "sched_setaffinity"):
+    # With a core of its own, a worker's threads do not spin while they wait for another's.
+    _cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, {_cores[int(_worker.removeprefix("gw")) % len(_cores)]})
 # The references solve small systems, on which threads only wait for each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

@@ -11,17 +11,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
+from ot_jax.backends.banded import SHORTEST_BANDED, Band, Lines, banded_maximum, chain_maximum
 from ot_jax.backends.costs import Costs
 from ot_jax.backends.functions import Blocks, Power, Squared, absolute_power
-from ot_jax.core.arrays import dot, finite_or_zero, peak, tiny
+from ot_jax.core.arrays import dot, finite_or_zero, peak, round_off, row_sums, tiny
 from ot_jax.core.batching import batch_max
 from ot_jax.core.blocks import block_height, map_blocks
-from ot_jax.core.devices import on_gpu
+from ot_jax.core.devices import on_cpu, on_gpu
 from ot_jax.core.elementary import capped_exp, exp, positive_log
 
-Lines = Float[Array, "side lines"]
-
-LONGEST_PRODUCT = 1024  # a longer axis does not store its side*side kernel
+LONGEST_PRODUCT = 2048  # a longer axis does not store its side*side kernel
 TILE_COUNTS = (4, 12, 32)
 NARROWEST_TILE = 8  # below this, term by term is faster
 SMALL_SIDE = 32
@@ -110,6 +109,8 @@ def _log_sum_exp(exponents: Array, factors: Array | float) -> Array:
 
 def maximum(h: Lines, rate: Scalar, p: float) -> Lines:
     """max_j h_j - rate |i - j|^p."""
+    if len(h) >= SHORTEST_BANDED:
+        return chain_maximum(h, rate) if p == 1 and on_cpu() else banded_maximum(h, rate, p)
 
     def block(rows: Array) -> Array:
         return (h - rate * unit_costs(rows, len(h), p)[:, :, None]).max(1)
@@ -119,8 +120,10 @@ def maximum(h: Lines, rate: Scalar, p: float) -> Lines:
 
 def log_sum(h: Lines, rate: Scalar, p: float) -> Lines:
     """log sum_j exp(h_j - rate |i - j|^p), by the fastest method that is accurate for this input."""
-    if len(h) > LONGEST_PRODUCT or on_gpu():  # where the choice would make the host wait
-        return by_terms(h, rate, p)
+    if on_gpu():  # where the choice would make the host wait
+        return by_terms(h, rate, p) if len(h) <= LONGEST_PRODUCT else _by_band(h, rate, p)
+    if len(h) > LONGEST_PRODUCT:
+        return _exactly(h, rate, p)
     top = peak(h, 0)
     total = dot(exp(-rate * unit_costs(_indices(h), len(h), p)), capped_exp(h - top, 1))
     # Underflow has cost each term at most `tiny`. Derivatives divide by the sum, so ask for a margin.
@@ -135,9 +138,9 @@ def log_sum(h: Lines, rate: Scalar, p: float) -> Lines:
 def _exactly(h: Lines, rate: Scalar, p: float) -> Lines:
     """By the widest tiles whose kernel stays in range, or else term by term."""
     widths = [-(-len(h) // tiles) for tiles in TILE_COUNTS if p == 2 and len(h) >= NARROWEST_TILE * tiles]
-    methods = [functools.partial(_by_tiles, width=width) for width in widths] + [
-        functools.partial(by_terms, p=p)
-    ]
+    widths = [width for width in widths if width <= LONGEST_PRODUCT]
+    methods = [functools.partial(_by_tiles, width=width) for width in widths]
+    methods.append(functools.partial(_by_band if len(h) >= SHORTEST_BANDED else by_terms, p=p))
     too_wide = sum((rate * (width - 1) ** 2 > -0.4 * math.log(tiny(h))).astype(jnp.int32) for width in widths)
     return lax.switch(batch_max(jnp.asarray(too_wide)), methods, h, rate)
 
@@ -165,6 +168,17 @@ def _by_tiles(h: Lines, rate: Scalar, width: int) -> Lines:
 
     lines = jnp.pad(h, ((0, tiles * width - side), (0, 0)), constant_values=-jnp.inf).T
     return map_blocks(block, lines, block_height(len(lines), tiles * side, len(lines), margin=64)).T[:side]
+
+
+def _by_band(h: Lines, rate: Scalar, p: float) -> Lines:
+    """Term by term, without those that add up to less than round-off."""
+
+    def tile(top: Array, gains: Array, *_: None) -> Array:
+        return row_sums(capped_exp(gains - top[:, :, None], 1))
+
+    top = maximum(*lax.stop_gradient((h, rate)), p)
+    band = Band(h, rate, p, math.log(len(h) / round_off(h)))
+    return top + _log(band.reduce(tile, finite_or_zero(top), h, None, None))
 
 
 def by_terms(h: Lines, rate: Scalar, p: float) -> Lines:

@@ -3,6 +3,7 @@
 import abc
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -30,6 +31,19 @@ class Survey(NamedTuple):
 
     spread: Scalar  # over all pairs
     prices: Columns  # over each column: what bringing mass there may cost
+
+
+class Coarse(NamedTuple):
+    """A smaller problem, whose solution is a good start.
+
+    `lift(h, epsilon)` is -epsilon log sum_I exp((h_I - C_Ij) / epsilon) over the coarse rows I, for each of
+    the fine columns j. An epsilon of None gives the minimum.
+    """
+
+    backend: "Backend"
+    a: Rows
+    b: Columns
+    lift: Callable[[Rows, Scalar | None], Columns]
 
 
 class Backend(eqx.Module):
@@ -77,6 +91,27 @@ class Backend(eqx.Module):
     def resident(self) -> "Backend":
         """An equal back end for many passes, which may hold the costs in memory."""
         return self
+
+    def for_reading(self) -> Self:
+        """The back end for plans and derivatives, which know no tolerance."""
+        return self
+
+    def within(self, accuracy: Scalar | float) -> Self:
+        """A back end that may be faster, for leave to miss this share of each sum."""
+        return self
+
+    def inaccuracy(self) -> Scalar | float:
+        """A bound on the share of each sum that its kernels miss, beyond round-off."""
+        return 0.0
+
+    @property
+    def coarsens(self) -> bool:
+        """Whether it is worth while to solve `coarsened` first."""
+        return False
+
+    def coarsened(self, a: Rows, b: Columns) -> Coarse:
+        """The problem between these weights, on fewer points."""
+        raise NotImplementedError
 
     def minima(self, g: Columns, shift: Rows) -> tuple[Rows, Columns]:
         """f = minimum(g), and the transposed minimum of f + shift, where an infinite f counts as 0.

@@ -28,7 +28,7 @@ from ot_jax.core.devices import platform, target
 from ot_jax.core.linear import linear_product
 from ot_jax.pallas.arithmetic import Metric
 from ot_jax.pallas.launch import Driver
-from ot_jax.pallas.reductions import Kernels, Terms
+from ot_jax.pallas.reductions import Kernels
 
 REMEDY = 'Use backend="auto", or "pallas_interpret" to check the kernels without a device.'
 
@@ -127,13 +127,6 @@ class Device(Streamed):
         return (Stored if self.may_store else Streamed)(self.costs, self.mesh)
 
 
-def _terms(scaling: Scaling) -> tuple[Terms, Any]:
-    """K's entries as the kernels take them, and the columns' outside factor."""
-    lift, cap, outside = scaling.column_terms()
-    beta = jnp.minimum(scaling.beta, jnp.finfo(scaling.beta.dtype).max)  # a traced epsilon may be 0
-    return Terms(scaling.r, scaling.s, beta, lift, cap, scaling.columns_first), outside
-
-
 class DeviceKernel(Kernel):
     backend: Device
     scaling: Scaling
@@ -154,7 +147,7 @@ class DeviceKernel(Kernel):
 
     def mirror(self, a: Rows, w: Array, finish: Callable[..., Any], *data: Array) -> Any:
         def kernel(kernels: Kernels, scaling: Scaling, a: Rows, w: Array, *data: Array) -> Any:
-            terms, outside = _terms(scaling)
+            terms, outside = scaling.terms()
             factors = shares(a[:, None], kernels.apply(terms, (outside * w).T))
             return tuple(kernels.T.dual_update(terms.T, factors, (outside * w).T, finish, data).T)
 
@@ -169,7 +162,7 @@ class DeviceKernel(Kernel):
 
 def _product(K: DeviceKernel, v: Array, *, transposed: bool, fast: bool) -> Array:
     def kernel(kernels: Kernels, scaling: Scaling, v: Array) -> Array:
-        (terms, outside), stack = _terms(scaling), jnp.atleast_2d(v)
+        (terms, outside), stack = scaling.terms(), jnp.atleast_2d(v)
         if transposed:
             sums = outside * kernels.T.apply(terms.T, stack.T).T
         else:
@@ -215,7 +208,7 @@ def _mass_gradient(backend: Device, scaling: Scaling, a: Rows) -> Array:
     """The gradient of a plan's mass in x."""
 
     def kernel(kernels: Kernels, x: Array, scaling: Any, a: Rows) -> Array:
-        slopes = kernels.gradient(_terms(scaling)[0]._replace(lift=log_weights(scaling.weights)))
+        slopes = kernels.gradient(scaling.terms()[0]._replace(lift=log_weights(scaling.weights)))
         return jax.vjp(backend.features, x)[1](-scaling.beta * a[:, None] * slopes)[0]
 
     def plain(streamed: Any, x: Array, scaling: Scaling, a: Rows) -> Array:

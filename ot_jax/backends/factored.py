@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Scalar
 
-from ot_jax.backends.axis import LONGEST_PRODUCT, SMALL_SIDE, GridCosts, Lines, unit_costs
+from ot_jax.backends.axis import LONGEST_PRODUCT, SMALL_SIDE, GridCosts, unit_costs
+from ot_jax.backends.banded import SHORTEST_BANDED, Band, Lines
 from ot_jax.backends.gibbs import Estimate, Gibbs
 from ot_jax.backends.kernel import Kernel, cut_exp
 from ot_jax.backends.reduced import Envelope, cut
@@ -79,20 +80,27 @@ def _decay(slack: Array, beta: Scalar) -> Array:
     return cut_exp(-slack, beta, cut(slack))
 
 
+def _tile_product(top: Array, gains: Array, v: Array, beta: Scalar) -> Array:
+    return jnp.einsum("lij,lj->li", _decay(top[:, :, None] - gains, beta), v, precision="highest")
+
+
 class _Terms(eqx.Module):
-    """Any exponent: side^2 entries a line, stored if they fit."""
+    """Any exponent: side^2 entries a line, stored if they fit. A long axis visits only its band."""
 
     h: Lines
     top: Lines
     rate: Scalar
     beta: Scalar
     p: float = eqx.field(static=True)
-    entries: Array | None
+    entries: Array | None = None
+    band: Band | None = None
 
     def __init__(self, h: Lines, top: Lines, rate: Scalar, beta: Scalar, p: float, budget: float):
-        self.h, self.top, self.rate, self.beta, self.p, self.entries = h, top, rate, beta, p, None
+        self.h, self.top, self.rate, self.beta, self.p = h, top, rate, beta, p
         if len(h) * h.size <= min(budget, STORED_NUMBERS):
             self.entries = self._entries(jnp.arange(len(h), dtype=h.dtype), top)
+        elif len(h) >= SHORTEST_BANDED:
+            self.band = Band(h, rate, p, cut(h) / beta)
 
     def _entries(self, rows: Array, top: Array) -> Array:
         costs = self.rate * unit_costs(rows, len(self.h), self.p)
@@ -104,6 +112,8 @@ class _Terms(eqx.Module):
 
         if self.entries is not None:
             return product(self.entries)
+        if self.band is not None:
+            return self.band.reduce(_tile_product, self.top, self.h, v, self.beta)
         rows = jnp.arange(len(v), dtype=v.dtype), self.top
         return map_blocks(
             lambda rows: product(self._entries(*rows)), rows, block_height(len(v), v.size, 256, margin=8)

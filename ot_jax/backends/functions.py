@@ -72,7 +72,7 @@ class Squared(Cost):
         x, y = self.features(x), self.features(y)
         origin = jnp.zeros_like(x[0]) if centre is None else centre
         if x.shape[1] <= UNROLLED:
-            columns = _by_coordinate(y)
+            columns = by_coordinate(y)
             return x, lambda x: _squared_by_differences(x, columns, origin)
         # |x|^2 + |y|^2 - 2 x.y as one product: XLA's is three times slower when sums are fused into it.
         u, v = 2 * (origin - x), y - origin
@@ -116,8 +116,8 @@ class Euclidean(Cost):
         return Squared().centre(x, y, a, b)  # for the kernels, which do expand it
 
     def blocks(self, x: Points, y: Points, centre: Array | None) -> Blocks:
-        columns = _by_coordinate(y)
-        return x, lambda x: _root(_sum_over_coordinates(jnp.square, x, columns))
+        columns = by_coordinate(y)
+        return x, lambda x: _root(sum_over_coordinates(jnp.square, x, columns))
 
     def paired(self, x: Points, y: Points) -> Array:
         return _root(Squared().paired(x, y))
@@ -129,8 +129,8 @@ class Power(Cost):
     p: float = eqx.field(static=True)
 
     def blocks(self, x: Points, y: Points, centre: Array | None) -> Blocks:
-        columns = _by_coordinate(y)
-        return x, lambda x: _sum_over_coordinates(lambda z: absolute_power(z, self.p), x, columns)
+        columns = by_coordinate(y)
+        return x, lambda x: sum_over_coordinates(lambda z: absolute_power(z, self.p), x, columns)
 
     def paired(self, x: Points, y: Points) -> Array:
         return absolute_power(x - y, self.p).sum(1)
@@ -223,12 +223,12 @@ def _root(squared: Array) -> Array:
     return jnp.where(apart, jnp.sqrt(jnp.where(apart, squared, 1)), 0)
 
 
-def _by_coordinate(y: Points) -> Float[Array, "d m"]:
+def by_coordinate(y: Points) -> Float[Array, "d m"]:
     """y transposed. A CPU would fuse a plain transpose into the loop over pairs, and halve its speed."""
     return dot(jnp.eye(y.shape[1], dtype=y.dtype), y.T) if on_cpu() and 1 < y.shape[1] <= 4 else y.T
 
 
-def _sum_over_coordinates(term: Callable[[Array], Array], x: Points, columns: Float[Array, "d m"]) -> Array:
+def sum_over_coordinates(term: Callable[[Array], Array], x: Points, columns: Float[Array, "d m"]) -> Array:
     """sum_k term(x_ik - y_jk), written out so that XLA fuses it and stores no difference."""
 
     def add(total: Any, group: tuple[Array, Array]) -> tuple[Array, None]:
@@ -242,7 +242,7 @@ def _sum_over_coordinates(term: Callable[[Array], Array], x: Points, columns: Fl
 
 @jax.custom_jvp  # its body has the same derivatives, so the rule may be dropped
 def _squared_by_differences(x: Points, columns: Float[Array, "d m"], origin: Array) -> Array:
-    return _sum_over_coordinates(jnp.square, x, columns)
+    return sum_over_coordinates(jnp.square, x, columns)
 
 
 @functools.partial(_squared_by_differences.defjvp, symbolic_zeros=True)

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, Scalar
 
 from ot_jax.core.arrays import Columns, Rows, light_share, tiny
 from ot_jax.core.elementary import capped_exp, log
+from ot_jax.pallas.terms import Terms
 
 Block = Float[Array, "rows m"]
 RowRule = Callable[[Array, Array, Any], Array]  # from some rows' sums, weights and data to their factors
@@ -61,17 +62,26 @@ class Scaling(eqx.Module):
         cap = jnp.where(b > 0, jnp.minimum(40 + log(floored) - log(b), -0.9 * math.log(tiny(b))), 20)
         return log(floored), cap, self.weights / floored
 
+    def terms(self) -> tuple[Terms, Any]:
+        """The entries for a pass that may go along either side, and the columns' outside factor."""
+        lift, cap, outside = self.column_terms()
+        beta = jnp.minimum(self.beta, jnp.finfo(self.beta.dtype).max)  # a traced epsilon may be 0
+        return Terms(self.r, self.s, beta, lift, cap, self.columns_first), outside
+
     def exponentials(self) -> tuple[Callable[[Block, Array], Block], Any]:
         """The function from some rows' costs and r to their entries, and the columns' outside factor."""
         lift, cap, outside = self.column_terms()
+        terms = Terms(self.r, self.s, self.beta, lift, cap, self.columns_first)
+        return lambda C, r: block_entries(C, terms._replace(f=r), self.cut), outside
 
-        def entries(C: Block, r: Array) -> Block:
-            gap = r[:, None] - (C - self.s) if self.columns_first else self.s - (C - r[:, None])
-            if self.cut is None:
-                return capped_exp(self.beta * gap + lift, cap)
-            return cut_exp(gap, self.beta, self.cut, lift, cap)
 
-        return entries, outside
+def block_entries(C: Block, terms: Terms, cut: float | None) -> Block:
+    """The entries for a block of costs, from the terms of its rows and columns."""
+    r, s, beta, lift, cap = terms[:5]
+    if terms.transposed:
+        lift, cap = (jnp.reshape(x, (-1, 1)) for x in (lift, cap))
+    gap = r[:, None] - (C - s) if terms.columns_first else s - (C - r[:, None])
+    return capped_exp(beta * gap + lift, cap) if cut is None else cut_exp(gap, beta, cut, lift, cap)
 
 
 def cut_exp(gap: Array, beta: Scalar, cut: float, lift: Any = 0.0, cap: Any = 1.0) -> Array:

@@ -15,10 +15,11 @@ from jaxtyping import Array, Float, Scalar
 from ot_jax.backends import axis
 from ot_jax.backends.anchored import Response, Softmins
 from ot_jax.backends.axis import GridCosts
-from ot_jax.backends.base import Backend, Extremes, Survey
+from ot_jax.backends.base import Backend, Coarse, Extremes, Survey
 from ot_jax.backends.factored import FactoredGibbs, FactoredKernel
 from ot_jax.backends.gibbs import Gibbs
 from ot_jax.backends.kernel import Kernel, Scaling
+from ot_jax.backends.pyramid import Pyramid
 from ot_jax.backends.reduced import Envelope
 from ot_jax.backends.streamed import Streamed
 from ot_jax.core.arrays import Columns, Rows, dot, light_share, log_weights, replace, tiny
@@ -62,6 +63,22 @@ class Separable(Backend):
 
     def workspace(self) -> int:
         return 8 * self.costs.shape[0]
+
+    @property
+    def coarsens(self) -> bool:
+        return Pyramid.of(self.costs) is not None
+
+    def coarsened(self, a: Rows, b: Columns) -> Coarse:
+        pyramid = Pyramid.of(self.costs)
+        assert pyramid is not None
+        coarse = Separable(pyramid.coarse)
+
+        def lift(h: Rows, epsilon: Scalar | None) -> Columns:
+            return pyramid.interpolate(
+                coarse.minimum(h) if epsilon is None else coarse.softmin(h, None, epsilon)
+            )
+
+        return Coarse(coarse, pyramid.restrict(a), pyramid.restrict(b), lift)
 
     def softmin(self, g: Columns, b: Columns | None, epsilon: Scalar) -> Rows:
         log_sum = functools.partial(self.costs.log_sum, beta=1 / epsilon)

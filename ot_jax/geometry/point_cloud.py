@@ -15,17 +15,19 @@ from ot_jax.backends import accelerators
 from ot_jax.backends.base import Backend
 from ot_jax.backends.costs import PointCosts
 from ot_jax.backends.functions import UNROLLED, Cost, Custom, Squared, make_cost
+from ot_jax.backends.multiscale.backend import MOST_DIMENSIONS, Multiscale
 from ot_jax.backends.streamed import Stored, Streamed
 from ot_jax.core.arrays import Columns, Rows, as_array, check_dense, pad_to, replace, working_dtype
 from ot_jax.core.conversion import check_resolution
-from ot_jax.core.devices import target
+from ot_jax.core.devices import platform, target
 from ot_jax.core.eager import PRODUCT_SPEED, resized
 from ot_jax.core.faults import Faults, finite_fault
 from ot_jax.core.sharding import check_mesh
 from ot_jax.geometry.base import Geometry
 
-BACKENDS = ("auto", "dense", "stream", "pallas", "pallas_interpret")
+BACKENDS = ("auto", "dense", "stream", "multiscale", "pallas", "pallas_interpret")
 AUTO_DENSE_BYTES = 2**29
+AUTO_POINTS, AUTO_DIMENSIONS = 2**15, 4  # where the multiscale back end repays its compilation
 
 
 class PointCloud(Geometry):
@@ -75,6 +77,11 @@ class PointCloud(Geometry):
             raise ValueError(f"`backend` must be one of {BACKENDS}, got {backend!r}.")
         if backend.startswith("pallas") and (reason := accelerators.unsupported(self._cost, self.x.shape[1])):
             raise ValueError(f'`backend` {backend!r} cannot be used: {reason}. Use backend="auto".')
+        if backend == "multiscale" and accelerators.metric_name(self._cost) is None:
+            raise ValueError(
+                '`backend` "multiscale" has only the costs "sqeuclidean", "euclidean", "l1" and "cosine". '
+                'Use backend="auto".'
+            )
         self.mesh = check_mesh(mesh)
         if backend == "dense" and mesh is not None:
             raise ValueError('`backend` "dense" keeps its kernel on one device. With a `mesh`, use "auto".')
@@ -101,14 +108,26 @@ class PointCloud(Geometry):
         fits = math.prod(self.shape) * self.x.dtype.itemsize <= AUTO_DENSE_BYTES
         stored = self.backend == "dense" or (self.backend == "auto" and fits and self.mesh is None)
         device = target() if self.mesh is None else self.mesh.devices.flat[0]
+        tiled = self._wants_tiles(device)
         if not self._wants_kernels(device, stored):
-            return (Stored if stored else Streamed)(costs, self.mesh)
+            return (Multiscale if tiled else Stored if stored else Streamed)(costs, self.mesh)
         from ot_jax.backends.device import Device  # Pallas is slow to import
 
-        return Device(costs, self.mesh, self.backend, stored, device)
+        if tiled:
+            return Multiscale(costs, self.mesh, Device(None, None, "auto", False, device))  # type: ignore[arg-type]
+        return Device(
+            costs, self.mesh, "auto" if self.backend == "multiscale" else self.backend, stored, device
+        )
+
+    def _wants_tiles(self, device: Any) -> bool:
+        d = self.x.shape[-1]
+        if self.backend != "auto":
+            return self.backend == "multiscale" and d <= MOST_DIMENSIONS
+        named = accelerators.metric_name(self._cost) is not None
+        return named and platform(device) == "cpu" and d <= AUTO_DIMENSIONS and min(self.shape) >= AUTO_POINTS
 
     def _wants_kernels(self, device: Any, stored: bool) -> bool:
-        if self.backend != "auto":
+        if self.backend not in ("auto", "multiscale"):
             return self.backend.startswith("pallas")
         d, side = self.x.shape[-1], min(self.shape) // (1 if self.mesh is None else self.mesh.size)
         if accelerators.unsupported(self._cost, d) or (stored and d > UNROLLED):

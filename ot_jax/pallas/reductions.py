@@ -12,28 +12,10 @@ from ot_jax.core.sharding import over_mesh
 from ot_jax.pallas import arithmetic
 from ot_jax.pallas.arithmetic import Metric, Reduction
 from ot_jax.pallas.launch import Driver
+from ot_jax.pallas.terms import Terms
 from ot_jax.pallas.tile import UNROLLED
 
 WIDEST = 512  # values applied in one pass
-
-
-class Terms(NamedTuple):
-    """exp(min(beta (f_i + g_j - C_ij) + lift_j, cap_j)). Once `transposed`, lift and cap go with i."""
-
-    f: Array
-    g: Array
-    beta: Scalar
-    lift: Array | float = 0.0
-    cap: Array | float = 1.0
-    columns_first: bool = False
-    transposed: bool = False
-
-    @property
-    def T(self) -> "Terms":
-        """The same entries, rounded alike."""
-        return self._replace(
-            f=self.g, g=self.f, columns_first=not self.columns_first, transposed=not self.transposed
-        )
 
 
 class Kernels(NamedTuple):

@@ -163,7 +163,7 @@ class Plan(eqx.Module):
 
     @property
     def _backend(self) -> Backend:
-        return backend_of(self._geometry)
+        return backend_of(self._geometry).for_reading()
 
     @property
     def _scaling(self) -> Scaling:

@@ -15,7 +15,8 @@ from scipy.spatial.distance import cdist
 import ot_jax as otx
 from ot_jax.backends.streamed import Streamed
 from ot_jax.pallas.arithmetic import Metric
-from ot_jax.pallas.reductions import Kernels, Terms
+from ot_jax.pallas.reductions import Kernels
+from ot_jax.pallas.terms import Terms
 from ot_jax.pallas.tpu import Mosaic
 from ot_jax.pallas.triton import Triton
 

@@ -17,6 +17,7 @@ from ot_jax.core.faults import Faults, any_fault, poisoned
 from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import check_geometry, flat_weights, prepared
 from ot_jax.iteration.equation import Vector
+from ot_jax.iteration.implicit import Implicit
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import Solution, Status, cost_fault, ending, report
 from ot_jax.iteration.undefined import undefined
@@ -24,6 +25,7 @@ from ot_jax.iteration.unrolled import Adjoint
 from ot_jax.plans.lazy import Plan, RoundedPlan
 from ot_jax.plans.rounding import Point
 from ot_jax.solvers.barycenters import channels, extragradient
+from ot_jax.solvers.barycenters.coarse import coarse_start
 from ot_jax.solvers.barycenters.debiased import Debiased
 from ot_jax.solvers.barycenters.doubly_entropic import IBP
 from ot_jax.solvers.barycenters.equation import Method
@@ -241,6 +243,8 @@ def _barycenter(
         start = equation.join(
             psi * (init.temperature / inputs.epsilon).astype(psi.dtype), equation.revived(own)
         )
+    elif isinstance(method, Method) and isinstance(adjoint, Implicit):
+        start = coarse_start(method, problem, any_fault(faults))
     accelerate = method.accelerate if isinstance(method, Method) else method
     readout, ended = solve(equation, start, any_fault(faults), accelerate, adjoint, loop)
     rows, columns = inputs.geometries[0].weight_shapes[0], problem.geometry.weight_shapes[1]

@@ -3,6 +3,7 @@
 mu = argmin sum_k w_k V(mu, nu_k) + tau KL(mu | reference)       mu ~ reference exp(-sum_k w_k f_k / tau)
 """
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
@@ -18,6 +19,8 @@ from ot_jax.core.arrays import (
     finite_or_zero,
     is_zero,
     log_weights,
+    replace,
+    working_dtype,
 )
 from ot_jax.core.elementary import exp, log_sum_exp
 from ot_jax.core.faults import Faults, damping_fault, positive_fault, weight_faults
@@ -79,6 +82,11 @@ class DoublyEntropic(Method):
 
     def _ill_posed(self) -> str | None:
         return "tau > 0" if self._unpenalised else None
+
+    def _restricted(self, restrict: Callable[[Array], Array]) -> Method:
+        if self.reference is None:
+            return self
+        return replace(self, reference=restrict(self.reference.ravel().astype(working_dtype(self.reference))))
 
     def _equation(self, problem: BarycenterProblem, source: Geometry) -> tuple[Barycentric, Faults]:
         epsilon = problem.epsilon

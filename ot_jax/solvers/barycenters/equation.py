@@ -272,6 +272,10 @@ class Method(eqx.Module):
     def _equation(self, problem: BarycenterProblem, source: Geometry) -> tuple[Barycentric, Faults]:
         """The equation, and the checks of the method's own numbers. `source` is the user's geometry."""
 
+    def _restricted(self, restrict: Callable[[Array], Array]) -> "Method":
+        """The method for a coarser grid, to which `restrict` takes flat masses."""
+        return self
+
     def _ill_posed(self) -> str | None:
         return None
 

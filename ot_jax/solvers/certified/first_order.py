@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Scalar
 
-from ot_jax.core.arrays import finite_or_zero, log_weights, select, tangent_only
+from ot_jax.backends.base import Backend
+from ot_jax.core.arrays import finite_or_zero, log_weights, replace, select, tangent_only
 from ot_jax.core.batching import chunked_under_vmap
 from ot_jax.core.eager import quick_jit
 from ot_jax.core.elementary import log
@@ -26,6 +27,9 @@ from ot_jax.solvers.certified.saddle import Coupling, Scales
 from ot_jax.solvers.certified.solution import NO_DERIVATIVE, TransportSolution
 from ot_jax.solvers.entropic.alternating import Alternating
 from ot_jax.solvers.entropic.problem import Inputs, Problem, dual
+
+COARSE_TOL, COARSE_STEPS = 5e-3, 2000
+NEAR = 0.01  # a value under this share of the costs' spread may be that of the greedy plan
 
 
 class Options(eqx.Module):
@@ -45,10 +49,44 @@ class Earlier(NamedTuple):
 
 def _iterate(options: Options, given: Problem, earlier: Earlier | None, tol: Scalar, invalid: Array) -> Run:
     """Solve at mass 1. The run's state is the bounds, with their relative gap."""
-    mass, epsilon, backend = given.a.sum(), given.epsilon, given.backend.resident()
-    a, b = given.a / mass, given.b / given.b.sum()
-    spread = backend.survey(a, b).spread
-    scales, cancellation = Scales.of(backend, a, b), given.backend.costs.cancellation(a, b)
+    backend, guess = given.backend.resident(), jnp.array(True)
+    given = replace(given, b=given.b / given.b.sum())
+    cancellation = given.backend.costs.cancellation(given.a / given.a.sum(), given.b)
+    if earlier is None and backend.coarsens and options.method.anneal:
+        earlier, guess = _coarse_start(options, given, backend, tol, invalid)
+    return _run(options, given, backend, cancellation, earlier, guess, tol, invalid)
+
+
+def _coarse_start(
+    options: Options, given: Problem, backend: Backend, tol: Scalar, invalid: Array
+) -> tuple[Earlier, Array]:
+    """The start that a coarser problem's solution gives, and whether the measures may be nearly equal."""
+    coarse, epsilon = backend.coarsened(given.a, given.b), given.epsilon
+    small, a = replace(given, a=coarse.a, b=coarse.b), coarse.a / coarse.a.sum()
+    options, tol = replace(options, loop=Loop(COARSE_STEPS)), jnp.maximum(0.7 * tol, COARSE_TOL)
+    run = _run(options, small, coarse.backend, 0.0, None, jnp.array(True), tol, invalid)
+    upper, lower = run.state[0]
+    temperature = 1 / upper.point.beta
+    primal = coarse.lift(weighted(upper.f, a, temperature), temperature)
+    near = (run.steps == 0) | (lower.value < NEAR * coarse.backend.survey(a, small.b).spread)
+    dual = coarse.lift(weighted(lower.f, a, epsilon), epsilon if options.regularised else None)
+    return Earlier(dual, primal, temperature), near
+
+
+def _run(
+    options: Options,
+    given: Problem,
+    backend: Backend,
+    cancellation: Scalar | float,
+    earlier: Earlier | None,
+    guess: Array,
+    tol: Scalar,
+    invalid: Array,
+) -> Run:
+    """Run the phases, which read the costs from `backend` alone. Without `guess`, no greedy plan is tried."""
+    mass, epsilon = given.a.sum(), given.epsilon
+    a, b = given.a / mass, given.b
+    spread, scales = backend.survey(a, b).spread, Scales.of(backend, a, b)
     problem = Coupling(
         backend=backend,
         a=a,
@@ -75,7 +113,7 @@ def _iterate(options: Options, given: Problem, earlier: Earlier | None, tol: Sca
         start = select(warm, Start(beta * primal + logs, beta, g + epsilon * logs), start)
     annealing = Annealing(problem, loop.max_steps) if options.method.anneal else None
     phases = Phases(problem, problem.greedy_point(scales), annealing, steps)
-    run = loop.run(phases, phases.init(start, warm, invalid))
+    run = loop.run(phases, phases.init(start, warm, guess, invalid))
     return run._replace(state=(run.state.bounds, problem.error(run.state.bounds)))
 
 

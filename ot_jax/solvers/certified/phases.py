@@ -38,11 +38,12 @@ class Phases(Stages[PhasesState]):
     annealing: Annealing | None
     steps: ExtragradientSteps
 
-    def init(self, start: Start, warm: Array, skip: Array) -> PhasesState:
+    def init(self, start: Start, warm: Array, guess: Array, skip: Array) -> PhasesState:
         steps = self.steps.init(start, self.problem.unknown(self.greedy), skip)
         if self.annealing is None:
-            return PhasesState(jnp.int32(1), None, steps, skip)
-        return PhasesState(jnp.int32(2), self.annealing.init(start, steps.bounds, warm, skip), steps, skip)
+            return PhasesState(guess.astype(jnp.int32), None, steps, skip)
+        annealing = self.annealing.init(start, steps.bounds, warm, skip)
+        return PhasesState(1 + guess.astype(jnp.int32), annealing, steps, skip)
 
     def signal(self, state: PhasesState) -> Signal:
         return Signal(self.problem.error(state.bounds), state.done, bounds=state.bounds.values)

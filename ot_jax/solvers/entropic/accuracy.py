@@ -12,6 +12,7 @@ from ot_jax.core.elementary import log
 
 # Derivatives depend on the weak flows between groups of points, which an error of `tol` can hide.
 FOR_PLANS = 2e-5
+PASS_SHARE = 0.1  # of `tol`, which a back end may miss in each pass
 FOR_WEIGHTS = 2e-6  # a potential moves by epsilon log 2 when such a flow doubles, however small it is
 
 

@@ -116,7 +116,7 @@ class Iteration(Problem, FixedPoint):
             residual=jnp.where(b > 0, step, 0),
             metric=b,
             error=error,
-            noise=round_off(f) * (8 + 2 * size / epsilon),
+            noise=round_off(f) * (8 + 2 * size / epsilon) + 2 * self.backend.inaccuracy(),
             merit=merit,
             slack=4 * round_off(p) * (1 + moved),
             result=(f, g),

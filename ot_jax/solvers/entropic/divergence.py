@@ -190,11 +190,13 @@ def _solve_terms(
 ) -> list[Outcome]:
     """Solve the three terms in turn.
 
-    With no `init`, the cross term starts from the potential of b with itself. Close measures then
-    converge at once, and the divergence is non-negative from the first step.
+    With no `init` and no coarser problem, the cross term starts from the potential of b with itself.
+    Close measures then converge at once, and the divergence is non-negative from the first step.
     """
     tol, own = goal.tol, goal._replace(wish=jnp.minimum(goal.wish, goal.tol / SELF_MARGIN))
-    starts = [jnp.zeros_like(equation.b) for equation in equations]
+    coarse = [options.coarsens(equation.backend) for equation in equations]
+    starts = [jnp.full_like(each.b, jnp.nan if c else 0) for each, c in zip(equations, coarse, strict=True)]
+    chained = init is None and not coarse[2]
     kept, reusable = None, jnp.array(False)
     if init is not None:
         starts = [term.outcome.g.astype(tol.dtype) for term in init._terms]
@@ -211,7 +213,7 @@ def _solve_terms(
     if isinstance(options.adjoint, Unrolled) or not all(_alike(problems[0], other) for other in problems[1:]):
         self_b = run(lambda: solve(equations[0], starts[0], own, invalid, options), reusable)
         self_a = solve(equations[1], starts[1], own, invalid, options)
-        start = self_b.g if init is None else starts[2]
+        start = self_b.g if chained else starts[2]
         cross = goal._replace(baseline=(self_a.value + self_b.value) / 2)
         return [self_b, self_a, solve(equations[2], start, cross, invalid, options)]
 
@@ -223,7 +225,7 @@ def _solve_terms(
         aim = select(index == 2, goal._replace(baseline=total / 2), own)
         candidates = lax.stop_gradient(list(zip(problems, starts, strict=True)))
         problem, start = jax.tree.map(functools.partial(lax.select_n, index), *candidates)
-        start = jnp.where(index == 2, g_b, 0) if init is None else start
+        start = jnp.where(index == 2, g_b, 0) if chained else start
         outcome = run(
             lambda: iterate(problem, start, aim, invalid, symmetric & (index < 2), options),
             reusable & (index == 0),

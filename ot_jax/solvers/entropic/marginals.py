@@ -6,9 +6,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Scalar
 
+from ot_jax.backends.kernel import Scaling
 from ot_jax.core.arrays import round_off
 from ot_jax.core.elementary import log
 from ot_jax.core.fusion import totals
+from ot_jax.solvers.entropic.accuracy import PASS_SHARE
 from ot_jax.solvers.entropic.penalty import Pair
 from ot_jax.solvers.entropic.problem import Problem
 
@@ -37,12 +39,14 @@ class Measured(NamedTuple):
         return lax.stop_gradient((u, v))
 
 
-def measure(problem: Problem, f: Array, g: Array) -> Measured:
-    rows, columns = problem.kernel(f, g, problem.b).marginals(problem.a)
+def measure(problem: Problem, f: Array, g: Array, tol: Scalar) -> Measured:
+    backend = problem.backend.within(PASS_SHARE * tol)
+    rows, columns = backend.kernel(Scaling.of_plan(f, g, problem.b, problem.epsilon)).marginals(problem.a)
     ratios = problem.ratios(f, g)
     wanted = problem.a * ratios[0], problem.b * ratios[1]
     error = sum(totals(jnp.abs(rows - wanted[0]), jnp.abs(columns - wanted[1])))
     error = lax.stop_gradient(error / problem.reference_mass(wanted[0]))
+    error += 2 * backend.inaccuracy() * (1 + error)
     return Measured((f, g), (rows, columns), wanted, error)
 
 
@@ -57,7 +61,7 @@ def polish(problem: Problem, f: Array, g: Array, tol: Scalar, solved: Array) -> 
             )
             for side, (x, found, wanted) in enumerate(zip(*last[:3], strict=True))
         )
-        return measure(problem, f, g), count + 1
+        return measure(problem, f, g, tol), count + 1
 
     def spoilt(state: tuple[Measured, Array]) -> Array:
         error, count = state[0].error, state[1]

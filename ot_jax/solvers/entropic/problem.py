@@ -35,7 +35,7 @@ class Problem(eqx.Module):
 
     @property
     def backend(self) -> Backend:
-        return backend_of(self.geometry)
+        return backend_of(self.geometry).for_reading()
 
     def kernel(self, f: Rows, g: Columns, b: Columns) -> Kernel:
         """The plan of these potentials and column weights, with each row divided by its own weight."""
@@ -57,6 +57,10 @@ class Problem(eqx.Module):
     def ratios(self, f: Rows, g: Columns) -> tuple[Rows, Columns]:
         """The marginals that are optimal for these potentials, over the weights."""
         return jnp.ones_like(f), jnp.ones_like(g)
+
+    def response(self, softmin: Columns, f: Rows, g: Columns) -> Columns:
+        """The column potential for this soft-min. It may be of other points than the solution (f, g)."""
+        return softmin
 
     def payoff(self, f: Rows, g: Columns) -> Scalar:
         """The dual's terms in one potential alone."""

@@ -10,8 +10,9 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
 
-from ot_jax.core.arrays import check_count, check_flag, replace, round_off, select
-from ot_jax.core.batching import chunked_under_vmap
+from ot_jax.backends.base import Backend
+from ot_jax.core.arrays import check_count, check_flag, log_weights, replace, round_off, select
+from ot_jax.core.batching import batch_max, chunked_under_vmap
 from ot_jax.core.eager import resized
 from ot_jax.core.faults import poisoned
 from ot_jax.geometry.base import resized_geometry
@@ -23,7 +24,7 @@ from ot_jax.iteration.loop import Loop, Run
 from ot_jax.iteration.status import Solution, ending, tolerance
 from ot_jax.iteration.unrolled import Adjoint, Unrolled, check_adjoint, unroll
 from ot_jax.plans.lazy import Plan, batch_shape, entropic_map, resized_plan, transport_cost
-from ot_jax.solvers.entropic.accuracy import Goal
+from ot_jax.solvers.entropic.accuracy import PASS_SHARE, Goal
 from ot_jax.solvers.entropic.alternating import Alternating, Iteration
 from ot_jax.solvers.entropic.marginals import measure, polish
 from ot_jax.solvers.entropic.penalty import Pair, Penalty
@@ -32,6 +33,9 @@ from ot_jax.solvers.entropic.symmetric import Symmetric
 from ot_jax.solvers.entropic.unbalanced import VARIANTS, Relaxed, Unbalanced, UnbalancedIteration
 
 Entropic = Alternating | Symmetric | Unbalanced
+
+COARSE_TOL = 1e-4, 1e-3  # the range of a coarse solve's tolerance
+COARSE_STEPS = 2000
 
 
 class Sinkhorn(eqx.Module):
@@ -76,6 +80,10 @@ class Options(eqx.Module):
         self.method = Sinkhorn() if method is None else method
         if penalty is not None and penalty.berg and self.method.variant == "invariant":
             raise ValueError('`variant` "invariant" needs the KL `penalty`. Use "translated".')
+
+    def coarsens(self, backend: Backend) -> bool:
+        """Whether a solve with no start takes one from a coarser problem."""
+        return backend.coarsens and self.method.anneal and isinstance(self.adjoint, Implicit)
 
 
 def equation_of(problem: Problem, penalty: Penalty | None, symmetric: bool = False) -> Entropic:
@@ -209,12 +217,32 @@ def _conclude(
 def _iterate(
     options: Options, problem: Problem, start: Array | None, goal: Goal, invalid: Array, symmetric: Array
 ) -> Outcome:
-    a, b, epsilon = problem.a, problem.b, problem.epsilon
-    mirrored = (
-        (a == b).all() & problem.backend.costs.looks_symmetric() if len(a) == len(b) else jnp.array(False)
-    )
-    backend = problem.backend.resident()
-    forbids = backend.costs.forbids
+    a, b, backend = problem.a, problem.b, problem.backend
+    mirrored = (a == b).all() & backend.costs.looks_symmetric() if len(a) == len(b) else jnp.array(False)
+    backend = backend.resident().within(PASS_SHARE * goal.tol)
+    if options.coarsens(backend):
+        start = _coarse_start(options, problem, backend, start, goal, invalid, mirrored)
+    iteration, run = _anneal(options, problem, backend, start, goal, invalid, symmetric, mirrored)
+    state = run.state.inner
+    f, g = iteration.gauged(*state.result[0])
+    if len(a) == len(b):
+        f, g = select(symmetric, ((f + g) / 2,) * 2, (f, g))
+    run = run._replace(state=polish(iteration, f, g, goal.tol, (state.best <= goal.tol) & ~symmetric))
+    return _conclude(iteration, run, state.result[1], goal.tol, invalid, state.infeasible, options.loop)
+
+
+def _anneal(
+    options: Options,
+    problem: Problem,
+    backend: Backend,
+    start: Array | None,
+    goal: Goal,
+    skip: Array,
+    symmetric: Array,
+    mirrored: Array,
+) -> tuple[Problem, Run]:
+    """Run the accelerated iteration. It reads the costs from `backend` alone."""
+    a, b, epsilon, forbids = problem.a, problem.b, problem.epsilon, backend.costs.forbids
     survey = backend.survey(a, b, Accelerated.widest(epsilon) if forbids else math.inf)
     warm = jnp.array(False) if start is None else jnp.isfinite(start).all()
     start = jnp.zeros_like(b) if start is None else jnp.where(warm, start, 0)
@@ -231,16 +259,32 @@ def _iterate(
     top, depth, loop = jnp.where(symmetric, 0, top), options.method.anderson, options.loop
     summit = Guarded.levels(jnp.where(b > 0, aim.prices, 0), epsilon) * options.method.anneal
     solver = Guarded(Accelerated(iteration, epsilon, goal.wish, top, depth, loop.max_steps, goal.tol), summit)
-    run = loop.run(
-        solver,
-        solver.init(iteration.start(start), (jnp.zeros_like(a), start), warm=warm | mirrored, skip=invalid),
-    )
-    state = run.state.inner
-    f, g = iteration.gauged(*state.result[0])
-    if len(a) == len(b):
-        f, g = select(symmetric, ((f + g) / 2,) * 2, (f, g))
-    run = run._replace(state=polish(iteration, f, g, goal.tol, (state.best <= goal.tol) & ~symmetric))
-    return _conclude(iteration, run, state.result[1], goal.tol, invalid, state.infeasible, loop)
+    state = solver.init(iteration.start(start), (jnp.zeros_like(a), start), warm=warm | mirrored, skip=skip)
+    return iteration, loop.run(solver, state)
+
+
+def _coarse_start(
+    options: Options,
+    problem: Problem,
+    backend: Backend,
+    start: Array | None,
+    goal: Goal,
+    invalid: Array,
+    mirrored: Array,
+) -> Array:
+    """`start` if it is finite, and otherwise the potential that a coarser problem's solution gives."""
+    start = jnp.full_like(problem.b, jnp.nan) if start is None else start
+    needless, coarse = invalid | jnp.isfinite(start).all(), backend.coarsened(problem.a, problem.b)
+    small, tol = replace(problem, a=coarse.a, b=coarse.b), jnp.clip(goal.tol / 4, *COARSE_TOL)
+    options, goal = replace(options, loop=Loop(COARSE_STEPS)), goal._replace(tol=tol, wish=tol)
+    run = _anneal(options, small, coarse.backend, None, goal, needless, mirrored, mirrored)[1]
+    f, g = small.gauged(*run.state.inner.result[0])
+
+    def lifted() -> Array:
+        softmin = coarse.lift(f + small.epsilon * log_weights(small.a), small.epsilon)
+        return jnp.where(needless, start, small.response(softmin, f, g))
+
+    return lax.cond(batch_max(~needless), lifted, lambda: start)
 
 
 def iterate(
@@ -280,7 +324,7 @@ def _unroll(equation: Entropic, start: Array | None, goal: Goal, invalid: Array,
         equation, z, goal.tol, invalid, loop, None if isinstance(equation, Symmetric) else value_error
     )
     z, _, error = run.state
-    run = run._replace(state=measure(equation, *equation.potentials(z)))
+    run = run._replace(state=measure(equation, *equation.potentials(z), goal.tol))
     return _conclude(equation, run, error, goal.tol, invalid, jnp.array(False), loop)
 
 

@@ -50,6 +50,9 @@ class Relaxed(Problem):
         x, y = self.penalty.log_ratios((f, g), self.translation(f, g))
         return bounded_exp(x), bounded_exp(y)
 
+    def response(self, softmin: Columns, f: Rows, g: Columns) -> Columns:
+        return softmin + self.epsilon * self.penalty.respond(1, softmin, self.translation(f, g), self.epsilon)
+
     def payoff(self, f: Rows, g: Columns) -> Scalar:
         return self.penalty.payoff((f, g), (self.a, self.b))
 
@@ -221,7 +224,7 @@ class UnbalancedIteration(Relaxed, FixedPoint):
             residual=jnp.append(jnp.where(self.b > 0, step, 0), (nu - given) * self.epsilon / epsilon),
             metric=jnp.append(kept[1, : len(g)], float(self.variant == "translated")),
             error=error,
-            noise=round_off(f) * (8 + 2 * size / epsilon),
+            noise=round_off(f) * (8 + 2 * size / epsilon) + 2 * self.backend.inaccuracy(),
             merit=merit,
             slack=slack,
             result=(f, g),
