@@ -29,6 +29,8 @@ from ot_jax.core.elementary import capped_exp, positive_log
 from ot_jax.core.sharding import over_mesh
 
 SMALLEST_OFFSET = 0.1  # in units of the root of epsilon. At none the series is exact, but its slopes are not.
+# The most that a series may miss of its own tile. A weak flow adds nothing to a sum, but derivatives feel it.
+ROUGHEST = 1e-2
 
 
 class Selection(NamedTuple):
@@ -129,8 +131,9 @@ def select(
         if truncated is None:
             return Selection(needed, None, broken)
         # The series of exp z misses at most exp|z| |z|^power / power!, for z = 2 beta u . t.
-        missed = shares + power * log(2 * lengths(offsets, beta).max()) + moments - math.lgamma(power + 1)
-        expanded = needed & _within(jnp.where(needed, missed, -jnp.inf), truncated)
+        remainder = power * log(2 * lengths(offsets, beta).max()) + moments - math.lgamma(power + 1)
+        smooth = needed & (remainder <= math.log(ROUGHEST))
+        expanded = smooth & _within(jnp.where(smooth, shares + remainder, -jnp.inf), truncated)
         return Selection(needed & ~expanded, expanded, broken)
 
     def each(fn: Callable[..., Any], *leaves: Any) -> Any:

@@ -219,7 +219,7 @@ def _iterate(
 ) -> Outcome:
     a, b, backend = problem.a, problem.b, problem.backend
     mirrored = (a == b).all() & backend.costs.looks_symmetric() if len(a) == len(b) else jnp.array(False)
-    backend = backend.resident().within(PASS_SHARE * goal.tol)
+    backend = backend.resident().within(jnp.minimum(PASS_SHARE * goal.tol, goal.wish))
     if options.coarsens(backend):
         start = _coarse_start(options, problem, backend, start, goal, invalid, mirrored)
     iteration, run = _anneal(options, problem, backend, start, goal, invalid, symmetric, mirrored)
