@@ -2,7 +2,7 @@
 PYTHON ?= python3
 NEWER_PYTHON ?= python3.12
 
-.PHONY: demo test test-rest test-slow test-optimised test-docs test-peers test-install test-oldest test-newer docs compile-check lint benchmark
+.PHONY: demo test test-rest test-optimised test-docs test-peers test-install test-oldest test-newer docs compile-check lint benchmark
 
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
@@ -16,10 +16,7 @@ test: .venv-test/ready
 	.venv-test/bin/python -m pytest -q -n 2 --dist worksteal -m quick
 
 test-rest: .venv-test/ready
-	.venv-test/bin/python -m pytest -q -n 2 --dist worksteal -m "not (quick or optimised or slow or newer or docs or peers)"
-
-test-slow: .venv-test/ready
-	.venv-test/bin/python -m pytest -q -n 2 --dist worksteal -m slow
+	.venv-test/bin/python -m pytest -q -n 2 --dist worksteal -m "not (quick or optimised or newer or docs or peers)"
 
 test-optimised: .venv-test/ready
 	XLA_FLAGS= .venv-test/bin/python -m pytest -q -n 2 --dist worksteal -m optimised

@@ -22,6 +22,7 @@ nav:
   - line.md
   - barycenters.md
   - free.md
+  - multiscale.md
   - derivatives.md
   - failures.md
   - compiling.md

@@ -37,10 +37,9 @@ def ellipses(side):
     return np.float32(nested_ellipses(10, side))
 
 
-def barycenter(method):
-    return lambda images: otx.barycenter(otx.Grid((64, 64)), images, epsilon=2e-3, method=method), ellipses(
-        64
-    )
+def barycenter(method, side=64):
+    grid = otx.Grid((side, side))
+    return lambda images: otx.barycenter(grid, images, epsilon=2e-3, method=method), ellipses(side)
 
 
 def photographs(p, tol):
@@ -76,6 +75,7 @@ CASES = {
     "divergence and gradient": lambda: on_clouds("colours", 0.01, otx.sinkhorn_divergence),
     "IBP": lambda: barycenter(otx.IBP()),
     "debiased": lambda: barycenter(otx.Debiased()),
+    "debiased, 256 x 256": lambda: barycenter(otx.Debiased(), 256),
     "IBP and gradient": lambda: barycenter(otx.IBP()),
     "transport, colours": lambda: on_clouds("colours", 0, otx.transport, tol=1e-2),
     "transport, l1 grid": lambda: photographs(1, 1e-3),

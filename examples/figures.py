@@ -3,11 +3,15 @@
 import matplotlib.pyplot as plt
 
 
-def save_panels(rows, path):
+def save_panels(rows, path, size=1.9):
     """Save a table of images. Each row is a dict from a title to an image, or a list of images."""
     columns = max(map(len, rows))
     figure, axes = plt.subplots(
-        len(rows), columns, figsize=(1.9 * columns, 2.1 * len(rows)), squeeze=False, layout="constrained"
+        len(rows),
+        columns,
+        figsize=(size * columns, (size + 0.2) * len(rows)),
+        squeeze=False,
+        layout="constrained",
     )
     for axis in axes.flat:
         axis.axis("off")

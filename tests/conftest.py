@@ -1,6 +1,5 @@
 import gc
 import os
-import time
 from importlib.metadata import version
 from pathlib import Path
 
@@ -77,26 +76,17 @@ def _release_compiled_code():
 
 
 def pytest_collection_modifyitems(items):
-    """Mark the tests that quick.txt, optimised.txt and slow.txt list, by file, function or case."""
-    for mark in ("quick", "optimised", "slow"):
+    """Mark the tests that quick.txt and optimised.txt list, by file, function or case."""
+    for mark in ("quick", "optimised"):
         listed = set(Path(__file__).with_name(f"{mark}.txt").read_text().splitlines())
         for item in items:
             if {item.nodeid, item.nodeid.split("[")[0], item.nodeid.split("::")[0]} & listed:
                 item.add_marker(mark)
 
 
-def _overdue():
-    return time.time() > float(os.environ.get("DEADLINE", "inf"))
-
-
-def pytest_runtest_setup():
-    if _overdue():
-        pytest.skip("DEADLINE has passed")
-
-
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield
-    if report.skipped and os.environ.get("NO_SKIPS") and not _overdue():
+    if report.skipped and os.environ.get("NO_SKIPS"):
         report.outcome, report.longrepr = "failed", f"NO_SKIPS is set, but this skipped: {report.longrepr}"
     return report

@@ -21,6 +21,7 @@ GEOMETRIES = {
     "cloud": lambda s: otx.PointCloud(s * X, Y),
     "matrix": lambda s: otx.CostMatrix(s * np.float32(reference.power_cost(X, X))),
     "grid": lambda s: otx.Grid((3, 2), spacing=s / 2),
+    "multiscale": lambda s: otx.PointCloud(s * X, Y, backend="multiscale"),
 }
 
 
@@ -29,7 +30,7 @@ class Entry(NamedTuple):
 
     solve: Callable
     read: Callable = lambda solution: solution.value
-    geometries: tuple = tuple(GEOMETRIES)
+    geometries: tuple = ("cloud", "matrix", "grid")
     warm: bool = True
     accuracy: float = 2e-2  # of a derivative, against central differences in float32
     step: float = 0.03  # of those differences
@@ -51,7 +52,9 @@ def clouds(s, a):
 
 
 SOLVERS = {
-    "sinkhorn": Entry(lambda G, a, e, **o: otx.sinkhorn(G, a, B, epsilon=e, tol=1e-5, **o)),
+    "sinkhorn": Entry(
+        lambda G, a, e, **o: otx.sinkhorn(G, a, B, epsilon=e, tol=1e-5, **o), geometries=tuple(GEOMETRIES)
+    ),
     "unbalanced": Entry(lambda G, a, e, **o: otx.sinkhorn(G, 2 * a, B, epsilon=e, rho=3 * e, tol=1e-5, **o)),
     "divergence": Entry(lambda G, a, e, **o: otx.sinkhorn_divergence(G, a, B, epsilon=e, tol=1e-5, **o)),
     "unbalanced-divergence": Entry(

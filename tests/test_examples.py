@@ -28,12 +28,18 @@ def test_no_example_is_left_out():
 
 
 @pytest.mark.docs
-@pytest.mark.parametrize("name", SMALL)
-def test_example(name, monkeypatch, tmp_path):
+@pytest.mark.parametrize(
+    ("name", "arguments"),
+    [
+        *(pytest.param(name, arguments, id=name) for name, arguments in SMALL.items()),
+        pytest.param("colour_transfer", "--side 12 --cost l1 --bits 3", id="colour_cube"),
+    ],
+)
+def test_example(name, arguments, monkeypatch, tmp_path):
     from matplotlib import image
 
     output = tmp_path / "figure.png"
     monkeypatch.syspath_prepend(EXAMPLES)
-    monkeypatch.setattr(sys, "argv", [name, *SMALL[name].split(), "--output", str(output)])
+    monkeypatch.setattr(sys, "argv", [name, *arguments.split(), "--output", str(output)])
     runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
     assert image.imread(output)[..., :3].std() > 0.02

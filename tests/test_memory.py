@@ -31,9 +31,9 @@ def test_second_derivative_of_the_transport_cost():
     assert temporaries(curvature, (50_000, 3), (50_000, 3)) < 1e9
 
 
-@pytest.mark.parametrize("shape", [(512, 512), (50_000,)])
-def test_grids(shape):
-    gradient = jax.grad(lambda a, b: otx.sinkhorn(otx.Grid(shape), a, b, epsilon=0.1).transport_cost)
+@pytest.mark.parametrize(("shape", "read"), [((512, 512), "value"), ((50_000,), "transport_cost")])
+def test_grids(shape, read):
+    gradient = jax.grad(lambda a, b: getattr(otx.sinkhorn(otx.Grid(shape), a, b, epsilon=0.1), read))
     assert temporaries(gradient, shape, shape) < 500e6
 
 

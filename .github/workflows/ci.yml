@@ -18,6 +18,6 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: ${{ matrix.python }}
-      - run: make test test-rest test-slow test-optimised
+      - run: make test test-rest test-optimised
       - if: matrix.python == '3.11'
         run: make lint docs test-docs test-peers test-install test-oldest

@@ -15,7 +15,7 @@ STEPS = 20
 AGREEMENT = 2e-3
 TITLE = f"{STEPS} plain Sinkhorn steps and a gradient"
 COLUMNS = ("points", "d", "backend", '"auto"', "compiling (s)", "running (ms)", "difference", "verdict")
-AUTO = {"Stored": "dense", "Streamed": "stream", "Device": "pallas"}
+AUTO = {"Stored": "dense", "Streamed": "stream", "Multiscale": "multiscale", "Device": "pallas"}
 NO_MEMORY = "out of memory"
 
 

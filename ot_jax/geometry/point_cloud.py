@@ -42,7 +42,8 @@ class PointCloud(Geometry):
         backend: `"dense"` keeps an n*m kernel in memory, and `"stream"` recomputes it in linear memory.
             `"auto"` is dense while that kernel takes at most 512 MiB, but it prefers the Pallas kernels
             for a large problem on a TPU or GPU that is known to take them. `"pallas"` insists on those, and
-            `"pallas_interpret"` runs them anywhere, slowly.
+            `"pallas_interpret"` runs them anywhere, slowly. `"multiscale"` visits only some of the pairs,
+            for a named cost in few dimensions. On a CPU, `"auto"` takes it from 32,768 points a side.
         mesh: Devices over which to split the rows, in streaming form. All its axes are used.
 
     Examples:

@@ -15,6 +15,8 @@ from jaxtyping import Array, Float, Int
 from ot_jax.core.arrays import dot, entry, round_off, tiny
 from ot_jax.core.devices import on_cpu
 
+BUFFER_NUMBERS = 2**26  # the budget for each of the two ring buffers
+
 
 class Memory(NamedTuple):
     images: Float[Array, "depth size"]  # dT, a ring buffer
@@ -30,6 +32,11 @@ def empty(depth: int, like: Array) -> Memory:
     return Memory(
         buffer, buffer, jnp.zeros((depth, depth), like.dtype), vector, vector, jnp.zeros((), jnp.int32)
     )
+
+
+def affordable(depth: int, size: int) -> int:
+    """`depth`, cut down for very long vectors."""
+    return min(depth, max(2, BUFFER_NUMBERS // size))
 
 
 def restart(memory: Memory, now: Array | bool = True) -> Memory:

@@ -13,6 +13,7 @@ from ot_jax.core.batching import chunked_under_vmap
 from ot_jax.core.derivatives import with_derivatives
 from ot_jax.core.elementary import exp
 from ot_jax.core.faults import poisoned
+from ot_jax.iteration.anderson import affordable
 from ot_jax.iteration.drift import Drifting
 from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.fixed_point import Accelerated
@@ -25,13 +26,12 @@ from ot_jax.solvers.barycenters.equation import Barycentric, Method, Workspace
 from ot_jax.solvers.certified.extragradient import Extragradient, Start
 from ot_jax.solvers.entropic.accuracy import tightened
 
-ANDERSON_NUMBERS = 2**26  # the budget for one of Anderson's two buffers
 CHEAP_NUMBERS = 2**15  # a buffer so small costs next to nothing, and a deeper one resolves more weak flows
 FOR_DERIVATIVES = 1e-5  # the tolerance of a solve that is differentiated
 
 
 def anderson_depth(size: int) -> int:
-    return max(2, min(6, ANDERSON_NUMBERS // size))
+    return affordable(6, size)
 
 
 def choose_adjoint(method: Any, adjoint: Any) -> Adjoint:

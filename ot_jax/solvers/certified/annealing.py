@@ -19,6 +19,7 @@ from ot_jax.backends.reduced import Envelope, reach
 from ot_jax.core.arrays import Columns, round_off, select, tiny
 from ot_jax.core.elementary import log
 from ot_jax.core.fusion import totals
+from ot_jax.iteration.anderson import affordable
 from ot_jax.iteration.fixed_point import Accelerated, AcceleratedState, Evaluation, FixedPoint
 from ot_jax.iteration.loop import Signal, Solver
 from ot_jax.plans.rounding import Point, negligible, scalings
@@ -193,8 +194,9 @@ class Annealing(Solver[AnnealingState]):
         return 1.5 * negligible(self.problem.b)
 
     def _sinkhorn(self, beta: Scalar, target: Scalar) -> Accelerated:
+        depth = affordable(DEPTH, len(self.problem.b))
         return Accelerated(
-            _Level(self.problem), 1 / beta, target, jnp.zeros((), jnp.int32), DEPTH, self.max_steps
+            _Level(self.problem), 1 / beta, target, jnp.zeros((), jnp.int32), depth, self.max_steps
         )
 
     def _stuck(self, state: AnnealingState) -> Array:

@@ -17,6 +17,7 @@ from ot_jax.core.eager import resized
 from ot_jax.core.faults import poisoned
 from ot_jax.geometry.base import resized_geometry
 from ot_jax.geometry.point_cloud import as_points
+from ot_jax.iteration.anderson import affordable
 from ot_jax.iteration.fixed_point import Accelerated
 from ot_jax.iteration.guarded import Guarded, Stakes
 from ot_jax.iteration.implicit import Implicit, envelope, implicit
@@ -42,7 +43,8 @@ class Sinkhorn(eqx.Module):
     """How `sinkhorn` and `sinkhorn_divergence` iterate. No option changes the solution.
 
     Args:
-        anderson: How many past steps Anderson acceleration combines, or 0 for none.
+        anderson: How many past steps Anderson acceleration combines, or 0 for none. Past four million
+            points it keeps fewer.
         anneal: Whether to lower epsilon in stages from the scale of the costs. A good warm start skips them.
         variant: With `rho`, the iteration: `"standard"` (F), `"translated"` (G) or `"invariant"` (H). The
             default is the last for the KL penalty, and the second for Berg's, which has no invariant one.
@@ -256,7 +258,7 @@ def _anneal(
     else:
         ceiling = backend.extremes().ceiling if forbids else None
         iteration = Iteration(problem.geometry, a, b, epsilon, backend, ceiling, mirrored, aim)
-    top, depth, loop = jnp.where(symmetric, 0, top), options.method.anderson, options.loop
+    top, depth, loop = jnp.where(symmetric, 0, top), affordable(options.method.anderson, len(b)), options.loop
     summit = Guarded.levels(jnp.where(b > 0, aim.prices, 0), epsilon) * options.method.anneal
     solver = Guarded(Accelerated(iteration, epsilon, goal.wish, top, depth, loop.max_steps, goal.tol), summit)
     state = solver.init(iteration.start(start), (jnp.zeros_like(a), start), warm=warm | mirrored, skip=skip)

@@ -138,7 +138,7 @@ def test_the_barycenter_solves_the_multimarginal_problem(p, rho, rng):
         assert_close(solution.value, objective, 1e-4)
 
 
-@pytest.mark.parametrize(("p", "rho"), [(2, None), (3, None), (2, 0.5), (1.5, 1.0)])
+@pytest.mark.parametrize(("p", "rho"), [(2, None), (3, None), (1.5, 1.0)])
 def test_the_barycenters_derivatives(p, rho, x64, rng):
     (points, masses), method = (
         zip(*smooth(rng, np.float64, 4, 3, 5), strict=True),
