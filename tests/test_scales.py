@@ -253,3 +253,17 @@ def test_a_barycenter_carries_a_little_mass_between_distant_blobs(method, smooth
     # Each epsilon rounds differently, and round-off alone can carry a solve over its plateau.
     for epsilon in 0.012 * (1 + 1e-4 * np.arange(8)):
         assert distance(gradient(f(weights), f(epsilon)), expected - weights @ expected) < 0.05
+
+
+def test_the_derivative_in_epsilon_is_right_or_nan_in_any_units():
+    x, y = f(WINE[:120, :3]).reshape(2, 60, 3)
+
+    @jax.jit
+    def slope(unit):
+        cloud = otx.PointCloud(unit * x, unit * y)
+        return jax.grad(lambda epsilon: otx.sinkhorn(cloud, epsilon=epsilon).value)(0.3 * unit**2)
+
+    exact = reference.sinkhorn(power_cost(x, y), epsilon=0.3)
+    found = np.array([slope(f(10.0**k)) for k in range(-12, 13)])
+    right = np.abs(found / ((exact.value - exact.cost) / 0.3) - 1) < 0.01
+    assert (right | np.isnan(found)).all() and right[5:21].all()

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ot_jax.core.arrays import T, is_traced
+from ot_jax.core.arrays import T, is_traced, tiny
+from ot_jax.core.derivatives import with_derivatives
 
 MASS_TOL = 1e-4  # the relative difference of two masses that counts as round-off
 
@@ -68,3 +69,10 @@ def raise_faults(faults: Faults) -> None:
         for message, found in faults.items():
             if found:
                 raise ValueError(message)
+
+
+def with_trusted_slope(epsilon: Array, pairs: int) -> Array:
+    """epsilon, with a derivative of NaN where its terms, of about epsilon^2 / pairs, leave the range."""
+    least = (100 * tiny(epsilon)) ** 0.5
+    lost = (epsilon != 0) & ((epsilon < least * pairs**0.5) | (epsilon > 1 / least))
+    return with_derivatives(epsilon, (epsilon, lost), fn=lambda x: x[0] * poisoned(jnp.ones_like(x[0]), x[1]))

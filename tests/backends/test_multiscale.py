@@ -82,7 +82,7 @@ def check_operations(cost, x, y, a, b, epsilon):
     assert (abs(columns - a @ K) <= bound * a @ K + 1e-30).all()
     assert_close(costs, (K * C).sum(1), 10 * bound)
     assert extremes.largest == pytest.approx(C.max(), rel=1e-5)
-    assert extremes.least == pytest.approx(C[C > 1e-12].min(), rel=1e-2, abs=1e-12)
+    assert extremes.least == pytest.approx(C[1e-12 * C.max() < C].min(), rel=1e-2, abs=1e-12 * C.max())
     return shares
 
 
@@ -94,6 +94,13 @@ def test_each_sum_is_within_its_bound_on_photo_colours(cost):
     _, expanded = check_operations(cost, x, y, a, b, np.float32(0.1 * mean))
     exact, _ = check_operations(cost, x, y, a, b, np.float32(0.002 * mean))
     assert exact < 0.4 and (expanded > 0.5 or cost in ("euclidean", "l1"))
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_units_change_nothing(unit):
+    x, y = (np.float32(unit) * z for z in colours(1500, 1100))
+    a, b = (np.full(len(z), 1 / len(z), "f") for z in (x, y))
+    check_operations("sqeuclidean", x, y, a, b, np.float32(0.02 * unit**2))
 
 
 @settings(max_examples=40)

@@ -84,11 +84,10 @@ class Multiscale(Streamed):
 
     def row_costs(self, scaling: Scaling) -> Rows:
         kernel, ones = self.kernel(scaling), jnp.ones_like(scaling.s)
-        return jax.jvp(
-            lambda stretch: replace(kernel, stretch=stretch).matvec(ones),
-            (jnp.ones_like(scaling.beta),),
-            (-1 / scaling.beta,),
-        )[1]
+        # Stretching the costs changes the sums at the rate -beta C.
+        one = jnp.ones_like(scaling.beta)
+        slopes = jax.jvp(lambda stretch: replace(kernel, stretch=stretch).matvec(ones), (one,), (one,))[1]
+        return -slopes / scaling.beta
 
     def extremes(self) -> Extremes:
         layout = lax.stop_gradient(self.layout)

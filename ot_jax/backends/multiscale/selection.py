@@ -85,7 +85,8 @@ def select(
     """
     rows, columns, h, ceiling = lax.stop_gradient((rows, columns, h, ceiling))
     beta, truncated = lax.stop_gradient((beta, budget.truncated))
-    beta = None if beta is None else jnp.minimum(beta, tiny(h) ** -0.5)  # a colder sum needs no more tiles
+    if beta is not None:  # a traced epsilon of 0 would overflow the brackets, and so choose every tile
+        beta = jnp.where(beta < jnp.finfo(h.dtype).max, beta, tiny(h) ** -0.5)
     power = budget.degree + 1
     widths = [function.paired(side.halves, jnp.zeros_like(side.halves)) for side in (rows, columns)]
     origins, centres, halves = map(by_coordinate, (rows.centres, columns.centres, columns.halves))

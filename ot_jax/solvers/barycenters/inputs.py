@@ -10,7 +10,14 @@ from jaxtyping import Array, Float, Scalar
 
 from ot_jax.backends.base import Backend
 from ot_jax.core.arrays import as_scalar, as_weights, replace, working_dtype
-from ot_jax.core.faults import Faults, fault, non_negative_fault, scalar_faults, weight_faults
+from ot_jax.core.faults import (
+    Faults,
+    fault,
+    non_negative_fault,
+    scalar_faults,
+    weight_faults,
+    with_trusted_slope,
+)
 from ot_jax.core.sharding import check_mesh
 from ot_jax.geometry import PointCloud
 from ot_jax.geometry.base import (
@@ -131,6 +138,7 @@ class BarycenterInputs(eqx.Module):
         if self.mesh is not None and isinstance(geometry, PointCloud) and geometry.mesh is not None:
             backend = "stream" if geometry.backend == "auto" else geometry.backend
             geometry = replace(geometry, mesh=None, backend=backend)  # the devices are taken
+        epsilon = with_trusted_slope(self.epsilon, measures.size)
         return BarycenterProblem(
-            geometry, measures, weights / weights.sum(), self.epsilon, self.tol, stacked, self.mesh
+            geometry, measures, weights / weights.sum(), epsilon, self.tol, stacked, self.mesh
         ), faults

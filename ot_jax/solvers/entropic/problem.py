@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree, Scalar
 from ot_jax.backends.base import Backend
 from ot_jax.backends.kernel import Kernel, Scaling
 from ot_jax.core.arrays import Columns, Rows, as_scalar, replace, round_off, tiny, working_dtype
-from ot_jax.core.faults import MASS_TOL, Faults, fault, weight_faults
+from ot_jax.core.faults import MASS_TOL, Faults, fault, weight_faults, with_trusted_slope
 from ot_jax.geometry.base import (
     Geometry,
     backend_of,
@@ -118,7 +118,8 @@ class Inputs(eqx.Module):
             "or set `rho` for unbalanced transport.",
         )
         faults |= weight_faults("a", a) | weight_faults("b", b) | unequal
-        return Problem(prepared(self.geometry, a, b), a * ratio, b / ratio, self.epsilon), faults
+        epsilon = with_trusted_slope(self.epsilon, len(a) * len(b))
+        return Problem(prepared(self.geometry, a, b), a * ratio, b / ratio, epsilon), faults
 
 
 def dual(problem: Problem, held: Problem, z: Array, scalings: Pair | None = None) -> Scalar:
