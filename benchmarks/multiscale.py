@@ -1,4 +1,4 @@
-"""Large problems: photo colours by the multiscale back end, and large grids. Every time is of one call.
+"""Large problems: photo colours by the multiscale back end, and large grids.
 
 A pass is one blockwise logsumexp over all pairs, timed on a slice. The part `geomloss` needs pykeops.
 """
@@ -31,7 +31,7 @@ def colours(n):
 def once(fn, *arguments):
     """The seconds to compile, the seconds to run, and the result."""
     compiling, program = compiled(fn, *arguments)
-    return compiling, *timed(program, *arguments, budget=1.0)
+    return compiling, *timed(program, *arguments, budget=6.0)
 
 
 def pass_seconds(x, y):

@@ -105,6 +105,11 @@ class Backend(eqx.Module):
         return 0.0
 
     @property
+    def sweeps_twice(self) -> bool:
+        """Whether a sweep takes a second pass for the columns, which it saves if all row factors are 0."""
+        return False
+
+    @property
     def coarsens(self) -> bool:
         """Whether it is worth while to solve `coarsened` first."""
         return False

@@ -38,6 +38,7 @@ class Multiscale(Streamed):
     trees: tuple[Tree, Tree] | None = None
 
     coarsens: ClassVar[bool] = True
+    sweeps_twice: ClassVar[bool] = True
 
     @property
     def T(self) -> Self:
@@ -67,7 +68,7 @@ class Multiscale(Streamed):
         return _minimum(*lax.stop_gradient((self.layout, g)))
 
     def minima(self, g: Columns, shift: Rows) -> tuple[Rows, Columns]:
-        return Backend.minima(self.resident(), g, shift)
+        return Layout.minima(*lax.stop_gradient((self.layout, g, shift)))
 
     def softmin(self, g: Columns, b: Columns | None, epsilon: Scalar) -> Rows:
         return Backend.softmin(self.resident(), g, b, epsilon)

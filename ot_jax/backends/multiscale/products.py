@@ -19,6 +19,7 @@ from ot_jax.backends.multiscale.tree import Boxes, Tree
 from ot_jax.backends.streamed import Streamed
 from ot_jax.core.arrays import Columns, Rows, dot, finite_or_zero, log_weights, replace, tiny
 from ot_jax.core.batching import batch_max
+from ot_jax.core.derivatives import with_derivatives
 from ot_jax.core.elementary import log_sum_exp
 from ot_jax.core.faults import poisoned
 from ot_jax.core.linear import linear_product
@@ -95,7 +96,19 @@ class Layout(eqx.Module):
         )
 
     def minimum(self, g: Columns) -> Rows:
-        selection, (rows, columns) = self.select(g, None, Budget(0.0)), self.trees
+        return self._least(self.select(g, None, Budget(0.0)), g)
+
+    def minima(self, g: Columns, shift: Rows) -> tuple[Rows, Columns]:
+        selection = self.select(g, None, Budget(0.0))
+
+        def by_tiles() -> tuple[Rows, Columns]:
+            f = self._least(selection, g)
+            return f, self.T.minimum(finite_or_zero(f) + shift)
+
+        return lax.cond(_crowded(selection), lambda: self.streamed.minima(g, shift), by_tiles)
+
+    def _least(self, selection: Selection, g: Columns) -> Rows:
+        rows, columns = self.trees
         least = self.visit(
             selection.exact,
             lambda C, _, g, __: (C - g).min(1),
@@ -105,6 +118,10 @@ class Layout(eqx.Module):
             least=True,
         )
         return poisoned(rows.collect(least), selection.broken)
+
+
+def _crowded(selection: Selection) -> Array:
+    return batch_max(selection.exact.mean() > CROWDED)
 
 
 class _Pass(NamedTuple):
@@ -194,7 +211,11 @@ class TiledKernel(Kernel):
         return self.scaling.column_terms()[2] * sums
 
     def marginals(self, a: Rows) -> tuple[Rows, Columns]:
-        return a * self.matvec(jnp.ones(self.shape[1], a.dtype)), self.rmatvec(a)
+        def by_products(given: tuple[Kernel, Rows]) -> tuple[Rows, Columns]:
+            kernel, a = given
+            return a * kernel.matvec(jnp.ones(kernel.shape[1], a.dtype)), kernel.rmatvec(a)
+
+        return with_derivatives(Kernel.marginals(*lax.stop_gradient((self, a))), (self, a), fn=by_products)
 
     def sweep(self, v: Columns, a: Rows, rule: RowRule, data: Any = None) -> tuple[Rows, Columns]:
         """Its slopes keep the tiles of its values, so a linear solve sees one fixed matrix."""
@@ -204,10 +225,13 @@ class TiledKernel(Kernel):
         def by_tiles() -> tuple[Rows, Columns]:
             sums = forth.apply(selection, (outside * v)[None])[0]
             u = rule(sums, a, data)[None]
-            return sums, outside * back.apply(back.select(u), u)[0]
+            idle = ~batch_max((u != 0).any())
+            return sums, outside * lax.cond(
+                idle, lambda: jnp.zeros_like(v), lambda: back.apply(back.select(u), u)[0]
+            )
 
         whole = functools.partial(self.layout.streamed.kernel(self.scaling).sweep, v, a, rule, data)
-        return lax.cond(batch_max(selection.exact.mean() > CROWDED), whole, by_tiles)
+        return lax.cond(_crowded(selection), whole, by_tiles)
 
     def dense(self) -> Array:
         return self.layout.streamed.kernel(self.scaling).dense()

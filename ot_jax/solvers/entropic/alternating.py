@@ -9,7 +9,7 @@ from jaxtyping import Array, Scalar
 
 from ot_jax.backends.anchored import Softmins
 from ot_jax.backends.base import Backend
-from ot_jax.core.arrays import Columns, Rows, finite_or_zero, round_off, tiny
+from ot_jax.core.arrays import Columns, Rows, finite_or_zero, round_off, select, tiny
 from ot_jax.core.elementary import expm1, log
 from ot_jax.core.fusion import totals
 from ot_jax.iteration.equation import Equation, Vector
@@ -96,15 +96,20 @@ class Iteration(Problem, FixedPoint):
         self, workspace: Workspace, anchor: Columns, offset: Columns, epsilon: Scalar, count: Array
     ) -> Evaluation:
         kernel, a, b = workspace
-        p, q = kernel.sweep(offset)
+        averaging = self.mirrored & (count < MIRRORED_STEPS)
+        halved = self.backend.sweeps_twice and len(a) == len(b)  # averaging needs no columns
+        p, q = kernel.sweep(offset, (lambda _: jnp.where(averaging, -jnp.inf, 0)) if halved else None)
         # After the column update, the rows' error is at most what the columns' was before it.
         f, g = kernel.f0 + epsilon * p, anchor + epsilon * q
-        step, averaging = q - offset, self.mirrored & (count < MIRRORED_STEPS)
+        step = change = q - offset
         if len(a) == len(b):
             averaged = ((f - anchor) / epsilon - offset) / 2
             step = jnp.where(averaging, averaged, step)
+            if halved:  # the average has at most half the error on each side, and none from a constant
+                change = jnp.where(averaging, 2 * jnp.abs(averaged - (b * averaged).sum()), change)
+                f, g = select(averaging, (anchor + epsilon * (offset + averaged),) * 2, (f, g))
         values = a * f, b * g, a * p, b * offset
-        error, *sums = totals(marginal_gaps(b, q - offset), *values, *map(jnp.abs, values))
+        error, *sums = totals(marginal_gaps(b, change), *values, *map(jnp.abs, values))
         dual, merit, size, moved = (x + y for x, y in zip(sums[::2], sums[1::2], strict=True))
         mass = self.a.sum()
         infeasible: Array | bool = False
