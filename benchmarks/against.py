@@ -4,13 +4,11 @@ Each version runs in a process of its own. They take turns, and the least of eac
 """
 
 import argparse
-import io
 import json
 import os
 import re
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from pathlib import Path
@@ -116,8 +114,8 @@ def worker(source):
 
 def checkout(commit, folder):
     archive = subprocess.check_output(["git", "archive", commit, "ot_jax"], cwd=ROOT)
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
+    folder.mkdir()
+    subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
 
 
 def ask(process, name):

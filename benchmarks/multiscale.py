@@ -146,7 +146,7 @@ if __name__ == "__main__":
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts)[:-1])
     parser.add_argument("--sizes", type=int, nargs="+", default=[100_000, 1_000_000])
     parser.add_argument("--sides", type=int, nargs="+", default=[128, 512, 1024, 2048])
-    parser.add_argument("--scalings", type=float, nargs="+", default=[0.5, 0.9])
+    parser.add_argument("--scalings", type=float, nargs="+", default=[0.5])
     arguments = parser.parse_args()
     for name in arguments.parts:
         parts[name](arguments)
