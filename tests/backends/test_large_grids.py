@@ -65,7 +65,7 @@ def test_the_c_transform_on_a_line_of_a_hundred_thousand_bins():
     a, b = (x.ravel() for x in grey((400, 330)))
     grid = otx.Grid(len(a))
     exact = otx.transport_1d(grid.points[:, 0], grid.points[:, 0], a, b)
-    assert_close(jax.jit(backend_of(grid).minimum)(exact.g), exact.f, 1e-4)
+    assert_close(jax.jit(lambda g: backend_of(grid).minimum(g))(exact.g), exact.f, 1e-4)
 
 
 @pytest.fixture
