@@ -235,3 +235,20 @@ def test_a_gradient_takes_linear_memory():
         return backend.kernel(Scaling.of_plan(x[:, 0], y[:, 0], y[:, 1], x[0, 0])).mass(x[:, 1])
 
     assert temporaries(jax.grad(mass), (10**6, 3), (10**6, 3)) < 1500 * 10**6
+
+
+def test_products_under_vmap():
+    (x, y), b = colours(130, 70), np.full(70, 1 / 70, "f")
+    C, v = cdist(x, y, "sqeuclidean"), np.float32(np.random.default_rng(0).random((2, 70)))
+    f, g = plan_scaling(C, b, 0.01)
+
+    @jax.jit
+    def products(x, y, f, g, b, v):
+        def product(shift, v):
+            backend = backend_of(prepared(cloud(x, y), x[:, 0], b))
+            return backend.kernel(Scaling.of_plan(f + shift, g, b, jnp.float32(0.01))).matvec(v)
+
+        return jax.vmap(product, (None, 0))(0.0, v), jax.vmap(product)(jnp.zeros(2), v)
+
+    for found in products(x, y, f, g, b, v):
+        assert_close(found, v @ (b * np.exp((np.float64(f)[:, None] + g - C) / 0.01)).T, 1e-4)

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Scalar
 
 from ot_jax.backends.costs import PointCosts
@@ -246,5 +247,20 @@ class TiledKernel(Kernel):
 
 def _product(K: TiledKernel, v: Array, *, transposed: bool, fast: bool) -> Array:
     """The product without the columns' outside factor. Unless it is `fast`, it is being differentiated."""
-    along, stack = K.along(transposed), jnp.atleast_2d(v)
-    return along.apply(along.select(stack, not fast), stack, not fast).reshape(*v.shape[:-1], -1)
+
+    def product(K: TiledKernel, v: Array) -> Array:
+        along, stack = K.along(transposed), v.reshape(-1, v.shape[-1])
+        return along.apply(along.select(stack, not fast), stack, not fast).reshape(*v.shape[:-1], -1)
+
+    if not fast:
+        return product(K, v)
+    call = custom_vmap(product)
+
+    @call.def_vmap
+    def rule(size: int, batched: list[Any], K: TiledKernel, v: Array) -> tuple[Array, bool]:
+        if not any(jax.tree.leaves(batched[0])):  # vectors for one kernel share its tiles, and its entries
+            return call(K, v), True
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+        return jax.vmap(product, axes)(K, v), True
+
+    return call(K, v)
