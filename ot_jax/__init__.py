@@ -23,10 +23,18 @@ from ot_jax.solvers.free.barycenter import FreeBarycenterSolution, free_barycent
 from ot_jax.solvers.free.domains import Ball, Box
 from ot_jax.solvers.free.langevin import Langevin
 from ot_jax.solvers.free.particles import ParticleBarycenterSolution, particle_barycenter
+from ot_jax.solvers.gromov.gromov_wasserstein import (
+    GromovWassersteinDivergenceSolution,
+    gromov_wasserstein,
+    gromov_wasserstein_divergence,
+)
+from ot_jax.solvers.gromov.solve import GromovWassersteinSolution
 from ot_jax.solvers.line.barycenter import LineBarycenterSolution, barycenter_1d
 from ot_jax.solvers.line.frank_wolfe import FrankWolfe
 from ot_jax.solvers.line.sliced import SlicedSolution, sliced_transport
 from ot_jax.solvers.line.transport import transport_1d
+from ot_jax.solvers.pairwise import PairwiseSolution, pairwise
+from ot_jax.solvers.soft import soft_quantile, soft_rank, soft_sort, soft_top_k
 
 __version__ = "0.1.0"
 
@@ -48,9 +56,12 @@ __all__ = [
     "FreeBarycenterSolution",
     "Geometry",
     "Grid",
+    "GromovWassersteinDivergenceSolution",
+    "GromovWassersteinSolution",
     "Implicit",
     "Langevin",
     "LineBarycenterSolution",
+    "PairwiseSolution",
     "ParticleBarycenterSolution",
     "Plan",
     "PointCloud",
@@ -67,12 +78,19 @@ __all__ = [
     "barycentric_coordinates",
     "free_barycenter",
     "gaussian",
+    "gromov_wasserstein",
+    "gromov_wasserstein_divergence",
     "nn",
+    "pairwise",
     "particle_barycenter",
     "plot",
     "sinkhorn",
     "sinkhorn_divergence",
     "sliced_transport",
+    "soft_quantile",
+    "soft_rank",
+    "soft_sort",
+    "soft_top_k",
     "transport",
     "transport_1d",
 ]

@@ -19,14 +19,17 @@ def _laplacian(P, a):
     return np.diag(links.sum(1)) - links
 
 
-def solve(C, a, b, epsilon):
-    """Follow the solution down from a temperature at which all pairs touch. The weights are normalised."""
+def solve(C, a, b, epsilon, near=None):
+    """Follow the solution down from a temperature at which all pairs touch. The weights are normalised.
+
+    A potential g that is `near` the solution saves the descent.
+    """
     C, a, b, epsilon = (np.asarray(x, float) for x in (C, np.ravel(a), np.ravel(b), epsilon))
     a, b = a / a.sum(), b / b.sum()
     live, u, v = C[a > 0][:, b > 0], a[a > 0], b[b > 0]
     top = max(np.ptp(live[np.isfinite(live)]), epsilon)
-    g = earlier = np.zeros(len(v))
-    for e in epsilon * 2.0 ** np.arange(np.ceil(np.log2(top / epsilon)), -1, -1):
+    g = earlier = np.zeros(len(v)) if near is None else near[b > 0]
+    for e in epsilon * 2.0 ** np.arange(np.ceil(np.log2(top / epsilon)) * (near is None), -1, -1):
         g, earlier = g + (g - earlier) / 2, g
         for _ in range(500):
             f, shares = _rows(live, g, v, e)

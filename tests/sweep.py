@@ -12,6 +12,8 @@ import numpy as np
 import reference
 import reference_entropic as entropic
 import reference_gaussian
+import reference_gromov
+import reference_partial
 from reference import kl, power_cost
 from reference_fit import Barycenters
 from scipy import sparse
@@ -191,6 +193,138 @@ def unbalanced(seed):
     yield from entropic_value(value, exact.value, epsilon)
     yield from derivative("d/dx", dx, in_points(exact.P, x, y))
     yield from derivative("d/da", da, rho * (a - exact.rows) + epsilon * (a * b.sum() - exact.rows))
+
+
+@functools.partial(jax.jit, static_argnames=("cost", "exact"))
+@functools.partial(jax.grad, has_aux=True)
+def _gromov(x, y, a, b, epsilon, rho, cost, exact=False):
+    spaces = otx.PointCloud(x), otx.PointCloud(y, cost=cost)
+    solution = otx.gromov_wasserstein(*spaces, a, b, epsilon=0 if exact else epsilon, rho=rho)
+    return solution.value, (solution.converged, solution.value, solution.plan.dense())
+
+
+def _spaces(seed, cost):
+    """The second cloud loses a dimension. Under the Euclidean cost it is scaled to keep its mean cost."""
+    x, y, a, b, _ = awkward.cloud(seed + 5000)
+    y = y[:, :-1]
+    if cost == "euclidean":
+        y = y * np.float32(a @ power_cost(x, x) @ a / (b @ np.sqrt(power_cost(y, y)) @ b))
+    A, B = power_cost(x, x), power_cost(y, y) ** (0.5 if cost == "euclidean" else 1)
+    epsilon = np.float32((a @ A @ a) * (b @ B @ b) * 10 ** np.random.default_rng(seed).uniform(-2.3, -0.7))
+    return x, y, a, b, reference_gromov.Problem(A, B, np.float64(a), np.float64(b), float(epsilon))
+
+
+def _distortion_gradient(problem, P, x):
+    G = reference_gromov.in_costs(problem.A, problem.B, P)
+    return in_points(G + G.T, x, x)
+
+
+def gromov(seed):
+    """The answer is the limit of plain steps from the plan that was found."""
+    cost = "euclidean" if seed % 3 == 2 else "sqeuclidean"
+    *data, problem = _spaces(seed, cost)
+    dx, (converged, value, P) = _gromov(*data, np.float32(problem.epsilon), None, cost)
+    yield converged
+    if (move := np.abs(reference_gromov.step(problem, np.float64(P))[0] - P).sum()) > 0.01:
+        yield f"a step moves the plan by {move:.2g}"
+    exact = reference_gromov.solve(problem, P, tol=1e-5)
+    yield from entropic_value(value, reference_gromov.value(problem, exact), problem.epsilon)
+    yield from derivative("d/dx", dx, _distortion_gradient(problem, exact, data[0]))
+
+
+def unbalanced_gromov(seed):
+    x, y, a, b, problem = _spaces(seed + 1000, "sqeuclidean")
+    rho, b = np.float32(problem.epsilon * 10 ** (seed % 3 + 0.5)), b * np.float32([1, 0.5][seed % 2])
+    problem = problem._replace(b=np.float64(b), rho=(float(rho),) * 2)
+    dx, (converged, value, P) = _gromov(x, y, a, b, np.float32(problem.epsilon), rho, "sqeuclidean")
+    yield converged
+    exact = reference_gromov.step(problem, np.float64(P))[0]
+    if (move := np.abs(exact - P).sum() / P.sum()) > 0.01:
+        yield f"a step moves the plan by {move:.2g}"
+    yield from entropic_value(value, reference_gromov.value(problem, exact), problem.epsilon)
+    yield from derivative("d/dx", dx, _distortion_gradient(problem, exact, x))
+
+
+def exact_gromov(seed):
+    cost = "euclidean" if seed % 3 == 2 else "sqeuclidean"
+    x, y, a, b, problem = _spaces(seed + 2000, cost)
+    dx, (converged, value, P) = _gromov(x, y, a, b, 0.0, None, cost, exact=True)
+    yield converged
+    P, size = np.float64(P), a @ problem.A**2 @ a + b @ problem.B**2 @ b
+    C = reference_gromov.gradient(problem.A, problem.B, P) / size
+    if (
+        abs(value / size - (C * P).sum() / 2) > 1e-6
+        or abs(P.sum(1) - a).sum() + abs(P.sum(0) - b).sum() > 1e-5
+    ):
+        yield f"the value is {value}, and the plan's {size * (C * P).sum() / 2}"
+    if (gap := (C * P).sum() - _optimum(C, a, b)) > 1e-3 * value / size + 1e-6:
+        yield f"the gap is {gap * size / value:.2g} of the value"
+    yield from derivative("d/dx", dx, _distortion_gradient(problem, P, x), lambda: value < 1e-6 * size)
+
+
+def _part(seed):
+    """Costs, weights of unequal masses, a share of the smaller to move, and an epsilon."""
+    if seed % 4 == 0:
+        C, a, b, epsilon = awkward.matrix(seed // 4)
+    else:
+        x, y, a, b, epsilon = awkward.cloud(seed + 7000)
+        C = np.float32(power_cost(x, y))
+    b = b * np.float32([1, 1.5][seed // 5 % 2])
+    return C, a, b, np.float32([0.1, 0.5, 0.75, 0.9, 0.99][seed % 5]), epsilon
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.grad, argnums=1, has_aux=True)
+def _partial(exact, C, a, b, mass, epsilon):
+    solver, epsilon = (otx.transport, 0) if exact else (otx.sinkhorn, epsilon)
+    solution = solver(otx.CostMatrix(C), a, b, epsilon=epsilon, mass=mass)
+    return solution.value, solution
+
+
+def partial(seed):
+    C, a, b, mass, epsilon = data = _part(seed)
+    gradient, solution = _partial(False, *data)
+    yield solution.converged
+    exact = reference_partial.entropic(np.where(C < 1e6, C, np.inf), *data[1:])
+    yield from entropic_value(solution.value, exact.value, epsilon)
+    yield from derivative("d/dC", gradient, exact.P)
+
+
+def exact_partial(seed):
+    C, a, b, mass, _ = data = _part(seed + 1000)
+    P, solution = jax.device_get(_partial(True, *data))
+    yield solution.converged
+    yield from bounds(solution, reference_partial.exact(np.where(C < 1e6, C, np.inf), a, b, mass), 1e-5)
+    if max((P.sum(1) - a).max(), (P.sum(0) - b).max(), abs(P.sum() - mass)) > 1e-6:
+        yield "the plan is infeasible"
+
+
+@jax.jit
+def _soft(v, epsilon):
+    results, pull = jax.vjp(
+        lambda v: (otx.soft_rank(v, epsilon=epsilon), otx.soft_sort(v, epsilon=epsilon)), v
+    )
+    return *results, pull((PROBE[:, 0], 0 * v))[0]
+
+
+def soft(seed):
+    v, epsilon = awkward.line(seed + 3000)[0], 10 ** np.random.default_rng(seed).uniform(-3.5, -1)
+    ranks, ordered, gradient = _soft(v, np.float32(epsilon))
+    yield np.isfinite(ranks).all() and np.isfinite(ordered).all()
+    v, n, targets = np.float64(v), len(v), np.linspace(0, 1, len(v))
+    x = (v - v.min()) / np.ptp(v)
+    exact = entropic.solve((x[:, None] - targets) ** 2, np.ones(n), np.ones(n), epsilon)
+    if (
+        abs(ranks - n * exact.P @ np.arange(n)).max() > 1e-3 * n
+        or abs(ordered - n * v @ exact.P).max() > 1e-3 * abs(v).max()
+    ):
+        yield "the ranks or the sorted values are off"
+    G = entropic.pull_back(exact, n * np.outer(PROBE[:, 0], np.arange(n)))[0]
+    inner = (x > 0) & (x < 1)  # the two ends also move the scale
+    if inner.any():
+        yield from derivative(
+            "d/dv", gradient[inner], in_points(G, x[:, None], targets[:, None])[inner] / np.ptp(v)
+        )
 
 
 def vertex_faults(solution, C, a, b):

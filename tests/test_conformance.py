@@ -43,6 +43,31 @@ def barycenter(method):
     )
 
 
+def gromov(solver):
+    return lambda G, a, e, **o: solver(
+        own_space(G), otx.PointCloud(Y[:, 0] * 2), a, B, epsilon=e, tol=1e-4, **o
+    )
+
+
+def own_space(geometry):
+    return otx.PointCloud(geometry.x) if isinstance(geometry, otx.PointCloud) else geometry
+
+
+class Ranks(NamedTuple):
+    """A soft operator has no solution. NaN stands for its failure."""
+
+    value: jax.Array
+    status: jax.Array
+    converged: jax.Array
+    steps: jax.Array
+
+
+def soft_rank(s, a, e):
+    value = otx.soft_rank(jnp.sqrt(a + 0.01) + s * X[:, 0], epsilon=e / 4) @ np.arange(6, dtype="f4")
+    failed = jnp.isnan(value)
+    return Ranks(value, failed * otx.Status.INVALID_INPUT.value, ~failed, jnp.int32(0))
+
+
 def plain(solve, **options):
     return Entry(solve, geometries=(None,), **options)
 
@@ -61,6 +86,21 @@ SOLVERS = {
         lambda G, a, e, **o: otx.sinkhorn_divergence(G, 2 * a, B, epsilon=e, rho=3 * e, tol=1e-5, **o)
     ),
     "transport": Entry(lambda G, a, e, **o: otx.transport(G, a, B, epsilon=e, tol=1e-4, **o)),
+    "partial": Entry(
+        lambda G, a, e, **o: otx.sinkhorn(G, 2 * a, B, epsilon=e, mass=3 * e, tol=1e-5, **o),
+        geometries=("grid",),
+    ),
+    "exact-partial": Entry(
+        lambda G, a, e, **o: otx.transport(G, 2 * a, B, mass=4 * e, **o), geometries=("cloud",), step=0.003
+    ),
+    "gromov": Entry(gromov(otx.gromov_wasserstein), geometries=("cloud", "matrix")),
+    "gromov-divergence": Entry(gromov(otx.gromov_wasserstein_divergence), geometries=("grid",)),
+    "pairwise": plain(
+        lambda s, a, e: otx.pairwise([s * X], [Y[:5]], masses=[a], epsilon=e, tol=1e-5),
+        read=lambda solution: solution.values.sum(),
+        warm=False,
+    ),
+    "soft_rank": plain(soft_rank, warm=False),
     "exact": Entry(
         lambda G, a, e, **o: otx.transport(G, a, B, **o), geometries=("cloud", "grid"), step=0.003
     ),

@@ -28,7 +28,7 @@ def test_second_derivative_of_the_transport_cost():
         gradient = jax.grad(lambda x: otx.sinkhorn(otx.PointCloud(x, y), epsilon=0.1).transport_cost)
         return jax.grad(lambda x: (gradient(x) ** 2).sum())(x)
 
-    assert temporaries(curvature, (50_000, 3), (50_000, 3)) < 1e9
+    assert temporaries(curvature, (50_000, 5), (50_000, 5)) < 1e9
 
 
 @pytest.mark.parametrize(("shape", "read"), [((512, 512), "value"), ((50_000,), "transport_cost")])

@@ -21,6 +21,10 @@ def barycenter(weights, images):
     return otx.barycenter(otx.Grid((28, 28)), images, weights, epsilon=2e-3).masses
 
 
+def gromov_wasserstein(x, y):
+    return otx.gromov_wasserstein(otx.PointCloud(x), otx.PointCloud(y), epsilon=0.3).value
+
+
 PROGRAMS = {
     "sinkhorn": (value(otx.sinkhorn, epsilon=0.3), CLOUDS, 210),
     "with rho": (value(otx.sinkhorn, epsilon=0.3, rho=1.0), CLOUDS, 360),
@@ -29,6 +33,7 @@ PROGRAMS = {
     "barycenter's gradient": (jax.grad(lambda *inputs: (barycenter(*inputs) ** 2).sum()), IMAGES, 1210),
     "transport": (value(otx.transport), CLOUDS, 350),
     "first-order transport": (value(otx.transport, method=otx.Extragradient()), CLOUDS, 505),
+    "Gromov-Wasserstein and gradient": (jax.value_and_grad(gromov_wasserstein), CLOUDS, 400),
     "assignment": (value(otx.assignment), CLOUDS, 160),
 }
 

@@ -82,7 +82,8 @@ class ScaledSoftmins(Softmins):
     def sweep(self, x: Columns, respond: Response | None = None) -> tuple[Rows, Columns]:
         def to_marginal(sums: Array, a: Array, r: Array) -> Array:
             if respond is None:
-                return a / (sums + tiny(x))
+                # An empty row's sum may be 0, where the quotient's derivative would be NaN.
+                return a / (sums + jnp.where(a > 0, tiny(x), 1))
             logs = log(sums + tiny(x))
             return a * capped_exp(respond(r - self.epsilon * logs) - logs, -0.8 * math.log(tiny(x)))
 

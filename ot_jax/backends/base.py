@@ -16,7 +16,7 @@ from ot_jax.backends.costs import Costs
 from ot_jax.backends.gibbs import Gibbs, ScaledGibbs
 from ot_jax.backends.kernel import Kernel, Scaling
 from ot_jax.backends.reduced import Envelope, reduced_scaling
-from ot_jax.core.arrays import Columns, Rows, finite_or_zero, log_weights
+from ot_jax.core.arrays import Columns, Rows, finite_or_zero, log_weights, round_off
 from ot_jax.core.elementary import log
 
 
@@ -139,7 +139,8 @@ class Backend(eqx.Module):
         total = self.kernel(Scaling.of_plan(jnp.where(allowed, shift, 0), g, b, epsilon)).matvec(
             jnp.ones_like(g)
         )
-        return shift - epsilon * log(jnp.where(allowed, total, 1))
+        # The sum is at least 1, unless the row is so far away that the rounding of its costs has lost it.
+        return shift - epsilon * log(jnp.where(allowed & ~(total < round_off(total)), total, 1))
 
     def anchored(self, g: Columns, a: Rows, b: Columns, epsilon: Scalar) -> Softmins:
         """Fast soft-minima for potentials near g."""

@@ -73,6 +73,8 @@ class Squared(Cost):
         origin = jnp.zeros_like(x[0]) if centre is None else centre
         if x.shape[1] <= UNROLLED:
             columns = by_coordinate(y)
+            # The derivative reads the origin. JAX fails if vmap then batches it, and not the value too.
+            x = x if centre is None else x + 0 * origin
             return x, lambda x: _squared_by_differences(x, columns, origin)
         # |x|^2 + |y|^2 - 2 x.y as one product: XLA's is three times slower when sums are fused into it.
         u, v = 2 * (origin - x), y - origin

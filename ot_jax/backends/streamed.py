@@ -124,6 +124,13 @@ class Streamed(Backend):
     def workspace(self) -> int:
         return self.costs.shape[1] * self.costs.height()
 
+    def resident(self) -> Backend:
+        costs = self.costs
+        if isinstance(costs, PointCosts) and isinstance(costs.function, Squared) and not costs.by_product:
+            # Only derivatives in the points need the centre. Without it a batch of weights shares the costs.
+            return replace(self, costs=replace(costs, centre=None))
+        return self
+
 
 class StreamedKernel(Kernel):
     backend: Streamed
@@ -183,9 +190,9 @@ class Stored(Streamed):
         return math.prod(self.costs.shape)
 
     def resident(self) -> Backend:
-        costs = self.costs
-        if not isinstance(costs, PointCosts) or costs.function.is_cheap(costs.x):
-            return self
+        plain = super().resident()
+        if not isinstance(costs := plain.costs, PointCosts) or costs.function.is_cheap(costs.x):
+            return plain
         C = costs.matrix() if isinstance(costs.function, Squared) else self.map(lambda C, _: C)
         return Stored(MatrixCosts(C, costs.forbids))
 

@@ -23,25 +23,34 @@ class Clouds(eqx.Module):
     masses: tuple[Array | None, ...]
     weights: Array | None
 
-    def __init__(self, points: Any, masses: Any, weights: Any, read: Callable[[str, Any], Array]):
+    def __init__(
+        self,
+        points: Any,
+        masses: Any,
+        weights: Any,
+        read: Callable[[str, Any], Array],
+        names: tuple[str, str] = ("points", "masses"),
+    ):
+        name, masses_name = names
         if not hasattr(points, "__len__") or not len(points):
-            raise ValueError("`points` must hold one array for each measure. Pass a non-empty list.")
+            raise ValueError(f"`{name}` must hold one array for each measure. Pass a non-empty list.")
         if hasattr(points, "columns"):
             raise TypeError(
-                f"`points` is a {type(points).__name__}, whose rows or columns could be the measures. "
+                f"`{name}` is a {type(points).__name__}, whose rows or columns could be the measures. "
                 "Pass a list with one array for each, such as [frame[name] for name in frame]."
             )
-        self.points = tuple(read("points", x) for x in points)
+        self.points = tuple(read(name, x) for x in points)
         if len({x.shape[1:] for x in self.points}) > 1:
-            raise ValueError(f"`points` mixes dimensions: its shapes are {[x.shape for x in self.points]}.")
+            raise ValueError(f"`{name}` mixes dimensions: its shapes are {[x.shape for x in self.points]}.")
         masses = [None] * len(points) if masses is None else masses
         if not hasattr(masses, "__len__") or len(masses) != len(points):
-            raise ValueError(f"`masses` must hold one array for each of the {len(points)} measures.")
-        self.masses = tuple(None if w is None else as_array("masses", w) for w in masses)
+            raise ValueError(f"`{masses_name}` must hold one array for each of the {len(points)} measures.")
+        self.masses = tuple(None if w is None else as_array(masses_name, w) for w in masses)
         for x, w in zip(self.points, self.masses, strict=True):
             if w is not None and w.shape != (len(x),):
                 raise ValueError(
-                    f"`masses` has an entry of shape {w.shape} for {len(x)} points. Give one mass a point."
+                    f"`{masses_name}` has an entry of shape {w.shape} for {len(x)} points. "
+                    "Give one mass a point."
                 )
         self.weights = as_weights(weights, len(points))
         check_resolution(list(points), working_dtype(self.points))

@@ -19,7 +19,7 @@ from ot_jax.core.arrays import T
 from ot_jax.core.batching import chunked_under_vmap
 from ot_jax.core.sharding import replicated
 
-_enabled = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64  # type: ignore[attr-defined]
+enable_x64 = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64  # type: ignore[attr-defined]
 
 
 def with_float64(fn: Callable[..., T], *args: Any, nbytes: int | None = None) -> T:
@@ -32,7 +32,7 @@ def with_float64(fn: Callable[..., T], *args: Any, nbytes: int | None = None) ->
     leaves = [jnp.asarray(x) for x in leaves]
 
     def sealed(*leaves: Any) -> T:
-        with _enabled(True), jax.disable_jit(False):
+        with enable_x64(True), jax.disable_jit(False):
             jaxpr, shapes = jax.make_jaxpr(fn, return_shape=True)(*jax.tree.unflatten(tree, leaves))
         results = _sealed.bind(*leaves, program=_Held(jaxpr), nbytes=nbytes)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
@@ -53,7 +53,7 @@ def _run(*args: Any, **options: Any) -> Any:
 
 
 def _lower(context: Any, *args: Any, program: _Held, nbytes: int | None) -> Any:
-    with _enabled(True), jax.disable_jit(False):
+    with enable_x64(True), jax.disable_jit(False):
         return mlir.lower_fun(jaxpr_as_fun(program.jaxpr), multiple_results=True)(context, *args)
 
 

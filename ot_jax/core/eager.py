@@ -37,7 +37,7 @@ def quick_jit(fn: Callable[..., Any], **static: Any) -> Callable[..., Any]:
     def call(*args: Any, **options: Any) -> Any:
         arrays = _arrays((args, options))
         quick = not any(map(is_traced, arrays)) and _is_small(arrays) and _on_one_cpu(arrays)
-        return (cheap() if quick and not _staging() else usual)(*args, **options)
+        return (cheap() if quick and not staging() else usual)(*args, **options)
 
     return call
 
@@ -48,7 +48,7 @@ def size_classes(shape: tuple[int, int], work: float, arguments: PyTree) -> tupl
     `work` is the operations for one pair. The classes are coarse while that leaves the padding nearly free.
     """
     arrays = [x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x for x in _arrays(arguments)]
-    if max(shape) > LARGEST_CLASS or any(x is None or _is_spread(x) for x in arrays) or _staging():
+    if max(shape) > LARGEST_CLASS or any(x is None or _is_spread(x) for x in arrays) or staging():
         return None
     rows, columns = map(_coarse_class, shape)
     if max(shape) <= SQUARE_UP_TO:
@@ -111,6 +111,6 @@ def _on_one_cpu(arrays: list[Array]) -> bool:
     return on_cpu() and not any(map(_is_spread, arrays))
 
 
-def _staging() -> bool:
+def staging() -> bool:
     """Whether a program is being traced. Its constants are concrete, so the arguments cannot tell."""
     return is_traced(jax.device_put(np.int32(0)))

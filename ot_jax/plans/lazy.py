@@ -1,6 +1,7 @@
 """Lazy transport plans."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from ot_jax.backends.base import Backend
+from ot_jax.backends.functions import Blocks
 from ot_jax.backends.kernel import Kernel, Scaling, shares
 from ot_jax.core.arrays import (
     Columns,
@@ -18,8 +20,10 @@ from ot_jax.core.arrays import (
     as_array,
     check_count,
     check_dense,
+    check_key,
     finite_or_zero,
     log_weights,
+    peak,
     quantile,
     replace,
 )
@@ -27,7 +31,7 @@ from ot_jax.core.batching import over_batch
 from ot_jax.core.blocks import map_blocks
 from ot_jax.core.derivatives import with_derivatives
 from ot_jax.core.eager import PRODUCT_SPEED, quick_jit, resized
-from ot_jax.core.elementary import exp, log
+from ot_jax.core.elementary import capped_exp, exp, log, log1p
 from ot_jax.core.faults import MASS_TOL, Faults, fault, poisoned, raise_faults
 from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import backend_of, from_points, padded_shape, resized_geometry, targets
@@ -37,8 +41,8 @@ from ot_jax.plans.rounding import Point, Rounding, envelope, rounding
 class Plan(eqx.Module):
     """The plan `P = (a x b) exp((f + g - C) / epsilon)`, which is never stored.
 
-    Everything but `sample` is differentiable, and only `dense` needs n*m memory. The methods of a plan
-    that vmap returned map over its batch, and their array arguments then need the same leading axes.
+    Everything but the samples is differentiable, and only `dense` and `log_dense` need n*m memory. The methods
+    of a plan that vmap returned map over its batch, and their array arguments then need the same leading axes.
 
     Examples:
         >>> plan = otx.sinkhorn(otx.PointCloud([0.0, 1.0], [1.5, 0.5]), epsilon=0.02).plan
@@ -65,10 +69,33 @@ class Plan(eqx.Module):
 
     def dense(self) -> Float[Array, "n m"]:
         """The plan as a matrix. One of more than 4 GiB is refused."""
-        remedy = "Use the lazy plan.apply, plan.marginals or plan.sample."
-        check_dense((*self._batch, *self.shape), self._f.dtype, "plan.dense()", remedy)
-        plan = self._padded()
-        return self._call("_dense") if plan is None else resized(plan._call("_dense"), self.shape)
+        return self._whole("dense")
+
+    def log_dense(self) -> Float[Array, "n m"]:
+        """The logarithm of that matrix, which stays finite and differentiable where the entries underflow.
+
+        It is `-inf` at a weight of zero, at a forbidden pair, and off a sparse plan's pairs.
+        """
+        return self._whole("log_dense")
+
+    def top_k(self, k: int) -> tuple[Float[Array, "n k"], Int[Array, "n k"]]:
+        """Each row's k largest masses, largest first, and their columns."""
+        if check_count("k", k) > self.shape[1]:
+            raise ValueError(f"`k` must be at most the plan's {self.shape[1]} columns, got {k}.")
+        if (plan := self._padded()) is None:
+            return self._call("_top_k", count=k)
+        masses, columns = plan._call("_top_k", count=k)
+        return resized(masses, self.shape[:1]), resized(columns, self.shape[:1])
+
+    def sample_rows(self, key: PRNGKeyArray) -> Int[Array, " n"]:
+        """Draw a column j for every row i, with probability proportional to `P[i, j]`.
+
+        A row that can reach no column gives -1, such as an unmatched one in a sparse plan.
+        """
+        key = check_key(key)
+        if (plan := self._padded(key)) is None:
+            return self._call("_sample_rows", jax.random.split(key, self._batch) if self._batch else key)
+        return resized(plan._call("_sample_rows", key), self.shape[:1])
 
     def apply(self, v: ArrayLike) -> Array:
         """`P @ v`, for `v` of shape `(m,)` or `(m, k)`. On a grid, its shape may stand for m."""
@@ -133,6 +160,12 @@ class Plan(eqx.Module):
         shape = None if self._batch else padded_shape(self._geometry, self, args, more=width / PRODUCT_SPEED)
         return self._resized(*shape) if shape else None
 
+    def _whole(self, method: str) -> Array:
+        remedy = "Use the lazy plan.apply, plan.top_k, plan.marginals or plan.sample."
+        check_dense((*self._batch, *self.shape), self._f.dtype, f"plan.{method}()", remedy)
+        plan = self._padded()
+        return self._call(f"_{method}") if plan is None else resized(plan._call(f"_{method}"), self.shape)
+
     def _product(self, method: str, v: Array | None) -> Array:
         """Run a method that takes something on the columns to something on the rows."""
         fits = v is None or (v.shape[:1] == self.shape[1:] and v.ndim <= 2)
@@ -188,6 +221,44 @@ class Plan(eqx.Module):
 
     def _dense(self) -> Array:
         return self._a[:, None] * self._kernel().dense()
+
+    def _logits(self) -> Blocks:
+        """Arrays with one entry a row, and the function from a slice of them to log(P / a) on those rows."""
+        (data, costs), logs = self._backend.costs.blocks(), log_weights(self._b)
+
+        def block(rows: tuple[Any, Array]) -> Array:
+            gaps = self._g - (costs(rows[0]) - rows[1][:, None])
+            forbidden = gaps == -jnp.inf  # which must not meet the derivative in epsilon
+            return jnp.where(forbidden, -jnp.inf, jnp.where(forbidden, 0, gaps) / self._epsilon + logs)
+
+        return (data, self._f), block
+
+    def _by_rows(self, fn: Callable[[Array, Any], Any], rows: Any = None) -> Any:
+        """`fn(logits, rows)`, a block of rows at a time."""
+        data, logits = self._logits()
+        return map_blocks(
+            lambda block: fn(logits(block[0]), block[1]), (data, rows), self._backend.costs.height()
+        )
+
+    def _log_dense(self) -> Array:
+        return self._by_rows(lambda logits, logs: logits + logs[:, None], log_weights(self._a))
+
+    def _top_k(self, count: int) -> tuple[Array, Array]:
+        logits, columns = self._by_rows(lambda logits, _: tuple(lax.top_k(logits, count)))
+        return self._a[:, None] * capped_exp(logits, 40), columns
+
+    def _at(self, columns: Int[Array, "n k"]) -> Array:
+        logits = self._by_rows(lambda logits, chosen: jnp.take_along_axis(logits, chosen, 1), columns)
+        return self._a[:, None] * capped_exp(logits, 40)
+
+    def _sample_rows(self, key: PRNGKeyArray) -> Array:
+        def draw(logits: Array, u: Array) -> Array:
+            columns = jax.vmap(quantile)(exp(logits - peak(logits, 1)), u)
+            return jnp.where(logits.max(1) > -jnp.inf, columns, -1)
+
+        return lax.stop_gradient(self)._by_rows(
+            draw, 1 - jax.random.uniform(key, self.shape[:1], self._f.dtype)
+        )
 
     def _apply(self, v: Array) -> Array:
         v, shape = self._columns("v", v)
@@ -267,17 +338,52 @@ class RoundedPlan(Plan):
         return replace(super()._resized(n, m), _point=Point(anchor, offset, self._point.beta))
 
     def _evaluate(self, *args: Array | None, method: str, **options: int) -> Any:
+        value = getattr(lax.stop_gradient(self), method)(*args, **options)
+        if method in ("_sample", "_sample_rows"):
+            return value
+        if method == "_top_k":  # the entropic plan's own columns may be others
+            return self._moving(value[0], "_at", value[1]), value[1]
+        return self._moving(value, method, *args)
+
+    def _moving(self, value: Any, method: str, *args: Array | None) -> Any:
+        """The value, with the derivatives that this method of the entropic plan has in that plan."""
+
         def change(inputs: tuple[Plan, Any]) -> Any:
             moving, held = (
                 getattr(plan, method)(*inputs[1]) for plan in (inputs[0], lax.stop_gradient(inputs[0]))
             )
             return jax.tree.map(jnp.subtract, moving, held)
 
-        value = getattr(lax.stop_gradient(self), method)(*args, **options)
-        if method == "_sample":
-            return value
         zeros = jax.tree.map(jnp.zeros_like, value)
         return jax.tree.map(jnp.add, value, with_derivatives(zeros, (Plan(*self._fields), args), fn=change))
+
+    def _logits(self) -> Blocks:
+        # Each of the rounding's two parts is a factor for the rows, times one for the columns.
+        upright = self.T if self._transposed else self
+        rounded, (anchor, _, beta) = upright._parts()[1], self._point
+        h, *_, top = envelope(upright._backend, anchor, upright._b)
+        rows = (
+            finite_or_zero(top),
+            log_weights(shares(jnp.ones_like(top), rounded.sums)),
+            log_weights(rounded.lost),
+        )
+        columns = h, log_weights(rounded.scalings), log_weights(rounded.destinations)
+        if self._transposed:
+            logs, own = log_weights(self._b), finite_or_zero(log_weights(self._a))
+            rows, columns = (
+                (columns[0], columns[1] - own, columns[2] - own),
+                (rows[0], rows[1] + logs, rows[2] + logs),
+            )
+        data, costs = self._backend.costs.blocks()
+
+        def block(part: tuple[Any, Any]) -> Array:
+            C, left = costs(part[0]), [x[:, None] for x in part[1]]
+            gaps = -columns[0] - (C - left[0]) if self._transposed else -left[0] - (C - columns[0])
+            scaled, repair = beta * jnp.minimum(gaps, 0) + left[1] + columns[1], left[2] + columns[2]
+            larger = jnp.maximum(scaled, repair)
+            return larger + log1p(exp(jnp.minimum(scaled, repair) - finite_or_zero(larger)))
+
+        return (data, rows), block
 
     def _parts(self) -> tuple[Kernel, Rounding]:
         """The kernel and its rounding, of a plan that is not transposed."""

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ot_jax.backends.kernel import shares
-from ot_jax.core.arrays import quantile, replace, round_off, select, tiny
+from ot_jax.core.arrays import log_weights, quantile, replace, round_off, select, tiny
 from ot_jax.core.batching import batch_max
 from ot_jax.core.eager import resized
 from ot_jax.geometry.base import targets
@@ -66,6 +66,40 @@ class SparsePlan(Plan):
 
     def _dense(self) -> Array:
         return jnp.zeros(self.shape, self.masses.dtype).at[self.rows, self.columns].add(self.masses)
+
+    def _log_dense(self) -> Array:
+        return log_weights(self._dense())
+
+    def _by_row(self, scores: Array) -> tuple[Array, Array, Array]:
+        """The order of the entries by row and then by falling score, their rows, and their places in those."""
+        entries = jnp.arange(len(self.rows), dtype=jnp.int32)
+        rows, _, order = lax.sort((self.rows, -lax.stop_gradient(scores), entries), num_keys=2)
+        return order, rows, entries - jnp.searchsorted(rows, rows).astype(jnp.int32)
+
+    def _top_k(self, count: int) -> tuple[Array, Array]:
+        (order, rows, places), shape = self._by_row(self.masses), (self.shape[0], count)
+        masses, columns = self.masses[order], self.columns[order]
+        places = jnp.where(masses == 0, count, places)  # past the end, and so dropped
+        # A row with fewer entries is filled up with the first columns that it does not use.
+        used = jnp.zeros(shape, bool).at[rows, jnp.where(masses == 0, count, columns)].set(True, mode="drop")
+        spare = jnp.argsort(used, axis=1, stable=True).astype(columns.dtype)
+        taken = jnp.zeros(shape[0], jnp.int32).at[rows].add((masses != 0).astype(jnp.int32))
+        spare = jnp.take_along_axis(spare, jnp.maximum(jnp.arange(count) - taken[:, None], 0), 1)
+        return (
+            jnp.zeros(shape, masses.dtype).at[rows, places].set(masses, mode="drop"),
+            spare.at[rows, places].set(columns, mode="drop").astype(jnp.int32),
+        )
+
+    def _sample_rows(self, key: PRNGKeyArray) -> Array:
+        # Each row's largest log-mass plus Gumbel noise.
+        noise = jax.random.gumbel(key, self.masses.shape, self.masses.dtype)
+        order, rows, places = self._by_row(log_weights(self.masses) + noise)
+        chosen = jnp.where((places == 0) & (self.masses[order] > 0), rows, self.shape[0])
+        return (
+            jnp.full(self.shape[0], -1, jnp.int32)
+            .at[chosen]
+            .set(self.columns[order].astype(jnp.int32), mode="drop")
+        )
 
     def _sample(self, key: PRNGKeyArray, count: int) -> tuple[Array, Array]:
         entries = quantile(self.masses, 1 - jax.random.uniform(key, (count,), self.masses.dtype))

@@ -35,6 +35,7 @@ def transport(
     b: ArrayLike | None = None,
     *,
     epsilon: ArrayLike = 0.0,
+    mass: ArrayLike | None = None,
     tol: ArrayLike = 1e-3,
     max_steps: int = 20_000,
     init: TransportSolution | SinkhornSolution | None = None,
@@ -48,8 +49,10 @@ def transport(
     Args:
         geometry: The cost.
         a: Weights of the first side. By default uniform, with mass 1.
-        b: Weights of the second side, of the same mass.
+        b: Weights of the second side, of the same mass unless `mass` is set.
         epsilon: The regularisation, as in `sinkhorn`. At 0 only the value is differentiable, and only once.
+        mass: For partial transport, the mass to move. The marginals are then at most `a` and `b`. It needs
+            `epsilon=0`, and is solved exactly.
         tol: The bound on `(upper_bound - lower_bound) / |upper_bound|`. At 0, first-order
             steps run to `max_steps`. An exact solve goes on to the optimum, whatever `tol` is.
         max_steps: The most steps to take. A round of the simplex counts as one.
@@ -65,7 +68,7 @@ def transport(
         >>> bool(solution.lower_bound <= 7 / 6 <= solution.upper_bound), round(float(solution.value), 2)
         (True, 1.17)
     """
-    inputs, adjoint = Inputs(geometry, a, b, epsilon, tol), check_adjoint(adjoint)  # type: ignore[assignment]
+    inputs, adjoint = Inputs(geometry, a, b, epsilon, tol, mass=mass), check_adjoint(adjoint)  # type: ignore[assignment]
     if not isinstance(adjoint, Implicit):
         raise ValueError("`adjoint` must be otx.Implicit() here. To unroll steps, use otx.sinkhorn.")
     if not isinstance(method, Exact | Extragradient | None):
@@ -81,9 +84,13 @@ def transport(
     earlier = init and Earlier(warm_start(init, geometry.weight_shapes[1]), *column_potential(init.plan))
     if isinstance(method, Exact) and options.regularised:
         raise ValueError("`epsilon` must be the number 0 with otx.Exact(). For another, leave out `method`.")
+    if mass is not None and (options.regularised or isinstance(method, Extragradient)):
+        raise ValueError(
+            "`mass` needs `epsilon=0` and the exact method. For another epsilon, use otx.sinkhorn."
+        )
     finish = method is None and not options.regularised and not is_zero(tol)
     size, (at_once, at_last) = sum(geometry.shape), _exact_sizes(geometry)
-    if isinstance(method, Exact) or (finish and size <= at_once):
+    if isinstance(method, Exact) or mass is not None or (finish and size <= at_once):
         solution, faults = in_size_class(_exactly, inputs, earlier and earlier.dual, loop)
     elif finish and size <= at_last and loop.max_steps > FIRST_ORDER_STEPS:
         solution, faults = in_size_class(_finished, inputs, earlier, options)

@@ -12,6 +12,7 @@ from ot_jax.core.elementary import log
 
 # Derivatives depend on the weak flows between groups of points, which an error of `tol` can hide.
 FOR_PLANS = 2e-5
+FOR_LOSSES = 2e-4
 PASS_SHARE = 0.1  # of `tol`, which a back end may miss in each pass
 FOR_WEIGHTS = 2e-6  # a potential moves by epsilon log 2 when such a flow doubles, however small it is
 
@@ -40,9 +41,9 @@ class Goal(NamedTuple):
     baseline: Scalar  # NaN stands for the same problem's value at mass 1, times the mass
 
     @staticmethod
-    def of(tol: Scalar, weights: PyTree, others: PyTree = None) -> "Goal":
-        """The goal for a solve that may be differentiated in these weights and other parameters."""
-        wish = tightened(tightened(tol, weights, to=FOR_WEIGHTS), others, to=FOR_PLANS)
+    def of(tol: Scalar, weights: PyTree, others: PyTree = None, to: float = FOR_PLANS) -> "Goal":
+        """The goal for a solve that may be differentiated in these weights, and in `others` that need `to`."""
+        wish = tightened(tightened(tol, weights, to=FOR_WEIGHTS), others, to=to)
         return Goal(tol, wish, jnp.full_like(tol, jnp.nan))
 
     def aim(self, prices: Columns, a: Rows, b: Columns, epsilon: Scalar) -> Aim:

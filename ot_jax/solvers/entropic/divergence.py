@@ -12,9 +12,10 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
 
-from ot_jax.core.arrays import replace, select
+from ot_jax.core.arrays import dot, quantile, replace, select, tiny
 from ot_jax.core.batching import over_batch
 from ot_jax.core.eager import quick_jit
+from ot_jax.core.elementary import capped_exp
 from ot_jax.core.faults import Faults, any_fault, scalar_faults
 from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import backend_of, padded_shape, prepared, self_geometries
@@ -23,7 +24,7 @@ from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import Solution, Status, cost_fault, report
 from ot_jax.iteration.unrolled import Adjoint, Unrolled
 from ot_jax.plans.lazy import Plan
-from ot_jax.solvers.entropic.accuracy import Goal
+from ot_jax.solvers.entropic.accuracy import FOR_LOSSES, FOR_WEIGHTS, Goal, tightened
 from ot_jax.solvers.entropic.problem import Inputs, Problem
 from ot_jax.solvers.entropic.solve import (
     Entropic,
@@ -42,6 +43,7 @@ from ot_jax.solvers.entropic.unbalanced import Relaxed
 
 # Near a fit the gradient is a small difference of terms. The self terms gain these digits in a step or two.
 SELF_MARGIN = 8
+FIT_MARGIN, PROBES = 3e-3, 16
 
 
 class DivergenceSolution(Solution):
@@ -170,7 +172,13 @@ def _divergence(
     for geometry, w in zip(self_geometries(inputs.geometry), inputs.measures(), strict=True):
         own = Problem(prepared(geometry, w, w), w, w, problem.epsilon)
         equations.insert(0, equation_of(own, inputs.penalty, backend_of(geometry).costs.symmetric))
-    goal = Goal.of(inputs.tol, (inputs.a, inputs.b))
+    goal = Goal.of(inputs.tol, (inputs.a, inputs.b), equations, FOR_LOSSES)
+    if options.coarsens(problem.backend):
+        # From coarse starts the terms' errors do not cancel, so they must be small beside the gradient.
+        needed = jnp.maximum(FIT_MARGIN * _mismatch(*lax.stop_gradient((problem, equations[0]))), FOR_WEIGHTS)
+        goal = goal._replace(
+            wish=jnp.maximum(tightened(goal.wish, equations, to=0), jnp.minimum(goal.wish, needed))
+        )
     outcomes = _solve_terms(equations, init, goal, any_fault(faults), options)
     self_b, self_a, cross = (Term(*pair, options.adjoint) for pair in zip(equations, outcomes, strict=True))
     status = functools.reduce(jnp.maximum, (outcome.status for outcome in outcomes))
@@ -183,6 +191,16 @@ def _divergence(
         _terms=(self_b, self_a, cross),
     )
     return solution, faults | cost_fault(status)
+
+
+def _mismatch(cross: Problem, self_b: Problem) -> Scalar:
+    """The relative difference of the two measures, once the kernel has blurred them, at a few points of b."""
+    probes = quantile(cross.b, (jnp.arange(PROBES, dtype=cross.b.dtype) + 0.5) / PROBES)
+    first, second = (
+        dot(capped_exp(-costs.rows(probes) / cross.epsilon, 1), w)
+        for costs, w in ((cross.backend.costs.T, cross.a), (self_b.backend.costs, self_b.b))
+    )
+    return (jnp.abs(first - second) / (first + second + tiny(first))).mean()
 
 
 def _solve_terms(

@@ -29,6 +29,12 @@ PENALTIES = ("kl", "berg")
 Pair = tuple[Array, Array]
 
 
+def is_berg(penalty: Any) -> bool:
+    if penalty not in PENALTIES:
+        raise ValueError(f"`penalty` must be one of {PENALTIES}, got {penalty!r}.")
+    return penalty == "berg"
+
+
 def log_mean_exp(x: Array, weights: Array) -> Array:
     """log of the weighted mean of exp x along the last axis, with its relative accuracy where x is small."""
     mass = weights.sum(-1)
@@ -79,8 +85,7 @@ class Penalty(eqx.Module):
 
     @staticmethod
     def checked(rho: Any, penalty: Any, dtype: DTypeLike) -> "Penalty | None":
-        if penalty not in PENALTIES:
-            raise ValueError(f"`penalty` must be one of {PENALTIES}, got {penalty!r}.")
+        berg = is_berg(penalty)
         if rho is None:
             return None
         if isinstance(rho, tuple | list):
@@ -93,7 +98,7 @@ class Penalty(eqx.Module):
             raise ValueError(
                 f"`rho` must be None, a number or a pair; got {len(sides)} numbers. Use jax.vmap for a batch."
             )
-        return Penalty(jnp.stack(sides), penalty == "berg")
+        return Penalty(jnp.stack(sides), berg)
 
     @property
     def kappa(self) -> Array:

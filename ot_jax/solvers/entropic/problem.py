@@ -41,6 +41,12 @@ class Problem(eqx.Module):
         """The plan of these potentials and column weights, with each row divided by its own weight."""
         return self.backend.kernel(Scaling.of_plan(f, g, b, self.epsilon))
 
+    def looks_mirrored(self) -> Array:
+        """A cheap hint that this is a measure against itself."""
+        if len(self.a) != len(self.b):
+            return jnp.array(False)
+        return (self.a == self.b).all() & self.backend.costs.looks_symmetric()
+
     def potentials(self, z: Array) -> tuple[Rows, Columns]:
         """Split a vector of unknowns into f and g. One of a single side's length stands for both."""
         return z[: len(self.a)], z[-len(self.b) :]
@@ -80,9 +86,18 @@ class Inputs(eqx.Module):
     epsilon: Scalar
     tol: Scalar
     penalty: Penalty | None
+    mass: Scalar | None
 
     def __init__(
-        self, geometry: Any, a: Any, b: Any, epsilon: Any, tol: Any, rho: Any = None, penalty: Any = "kl"
+        self,
+        geometry: Any,
+        a: Any,
+        b: Any,
+        epsilon: Any,
+        tol: Any,
+        rho: Any = None,
+        penalty: Any = "kl",
+        mass: Any = None,
     ):
         check_geometry(geometry)
         self.geometry = geometry
@@ -91,6 +106,9 @@ class Inputs(eqx.Module):
         self.epsilon = as_scalar("epsilon", epsilon, dtype)
         self.tol = as_scalar("tol", tol, dtype)
         self.penalty = Penalty.checked(rho, penalty, dtype)
+        self.mass = None if mass is None else as_scalar("mass", mass, dtype)
+        if mass is not None and rho is not None:
+            raise ValueError("`mass` and `rho` are two ways to leave mass behind. Set only one of them.")
 
     def padded(self, *others: PyTree) -> Self | None:
         """The inputs in their size class, if a call with these other arguments should be made there."""
@@ -106,20 +124,28 @@ class Inputs(eqx.Module):
     def problem(self) -> tuple[Problem, Faults]:
         """The problem. If it is balanced, both measures are scaled to the geometric mean of their masses."""
         a, b = self.measures()
-        ratio, faults = jnp.sqrt(b.sum() / a.sum()), geometry_faults(self.geometry)
-        if self.penalty is not None:
-            ratio, faults = jnp.where(self.penalty.hard, ratio, 1), faults | self.penalty.faults()
-        coarsest = max(
-            (round_off(w) for w in jax.tree.leaves((self.a, self.b)) if eqx.is_inexact_array(w)), default=0
-        )
-        unequal = fault(
-            jnp.abs(ratio**2 - 1) > max(MASS_TOL, coarsest),
-            "`a` and `b` have unequal masses. Normalise both (a / a.sum()), "
-            "or set `rho` for unbalanced transport.",
-        )
-        faults |= weight_faults("a", a) | weight_faults("b", b) | unequal
+        if self.mass is None:
+            a, b, faults = balanced(a, b, (self.a, self.b), self.penalty)
+        else:
+            fits = (self.mass > 0) & (self.mass <= (1 + MASS_TOL) * jnp.minimum(a.sum(), b.sum()))
+            faults = weight_faults("a", a) | weight_faults("b", b)
+            faults |= fault(~fits, "`mass` must be positive, and at most the mass of `a` and that of `b`.")
         epsilon = with_trusted_slope(self.epsilon, len(a) * len(b))
-        return Problem(prepared(self.geometry, a, b), a * ratio, b / ratio, epsilon), faults
+        return Problem(prepared(self.geometry, a, b), a, b, epsilon), geometry_faults(self.geometry) | faults
+
+
+def balanced(a: Rows, b: Columns, given: PyTree, penalty: Penalty | None) -> tuple[Rows, Columns, Faults]:
+    """The weights, scaled to one mass if they must agree. `given` holds them in the caller's precision."""
+    ratio, faults = jnp.sqrt(b.sum() / a.sum()), Faults()
+    if penalty is not None:
+        ratio, faults = jnp.where(penalty.hard, ratio, 1), penalty.faults()
+    coarsest = max((round_off(w) for w in jax.tree.leaves(given) if eqx.is_inexact_array(w)), default=0)
+    unequal = fault(
+        jnp.abs(ratio**2 - 1) > max(MASS_TOL, coarsest),
+        "`a` and `b` have unequal masses. Normalise both (a / a.sum()), "
+        "or set `rho` for unbalanced transport.",
+    )
+    return a * ratio, b / ratio, faults | weight_faults("a", a) | weight_faults("b", b) | unequal
 
 
 def dual(problem: Problem, held: Problem, z: Array, scalings: Pair | None = None) -> Scalar:

@@ -35,6 +35,7 @@ def sinkhorn(
     epsilon: ArrayLike,
     rho: Any = None,
     penalty: str = "kl",
+    mass: ArrayLike | None = None,
     tol: ArrayLike = 1e-3,
     max_steps: int = 5000,
     init: SinkhornSolution | None = None,
@@ -50,11 +51,12 @@ def sinkhorn(
     Args:
         geometry: The cost.
         a: Weights of the first side. By default uniform, with mass 1.
-        b: Weights of the second side, of the same mass unless `rho` is set.
+        b: Weights of the second side, of the same mass unless `rho` or `mass` is set.
         epsilon: The regularisation, in the cost's units. `0.05 * geometry.mean_cost()` is a good start.
         rho: None for a balanced problem. Otherwise the price of changing the marginals, in the cost's
             units: a number, or one for each side. `inf` makes a side a hard constraint.
         penalty: `"kl"`, or `"berg"` for `KL(a | P 1)` and `KL(b | P^T 1)`, which never drop a point entirely.
+        mass: For partial transport, the mass to move. The marginals are then at most `a` and `b`.
         tol: The bound on the L1 error of the plan's two marginals together, relative to the mass.
             The value is then within about `10 tol |V| + tol epsilon`. 0 runs exactly `max_steps` steps.
         max_steps: The most steps to take.
@@ -69,7 +71,7 @@ def sinkhorn(
         >>> bool(solution.converged), round(float(solution.transport_cost), 2)
         (True, 0.25)
     """
-    inputs = Inputs(geometry, a, b, epsilon, tol, rho, penalty)
+    inputs = Inputs(geometry, a, b, epsilon, tol, rho, penalty, mass)
     options = Options(method, adjoint, Loop.checked("sinkhorn", max_steps, history, progress), inputs.penalty)
     if not isinstance(init, SinkhornSolution | None):
         raise TypeError(f"`init` must be an earlier result of otx.sinkhorn, got {type(init).__name__}.")
@@ -104,9 +106,9 @@ def in_size_class(
 def _sinkhorn(inputs: Inputs, start: Array | None, options: Options) -> tuple[SinkhornSolution, Faults]:
     problem, faults = inputs.problem()
     faults |= scalar_faults(inputs.epsilon, inputs.tol)
-    equation = equation_of(problem, inputs.penalty)
+    equation = equation_of(problem, inputs.penalty, mass=inputs.mass)
     start = None if start is None else jnp.ravel(start).astype(problem.b.dtype)
-    goal = Goal.of(inputs.tol, (inputs.a, inputs.b), equation)
+    goal = Goal.of(inputs.tol, (inputs.a, inputs.b, inputs.mass), equation)
     outcome = solve(equation, start, goal, any_fault(faults), options)
     solution = Term(equation, outcome, options.adjoint).solution()
     return solution, faults | cost_fault(solution.status)

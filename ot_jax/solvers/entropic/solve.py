@@ -28,12 +28,13 @@ from ot_jax.plans.lazy import Plan, batch_shape, entropic_map, resized_plan, tra
 from ot_jax.solvers.entropic.accuracy import PASS_SHARE, Goal
 from ot_jax.solvers.entropic.alternating import Alternating, Iteration
 from ot_jax.solvers.entropic.marginals import measure, polish
+from ot_jax.solvers.entropic.partial import Capped, Partial, PartialIteration
 from ot_jax.solvers.entropic.penalty import Pair, Penalty
 from ot_jax.solvers.entropic.problem import Problem, dual
 from ot_jax.solvers.entropic.symmetric import Symmetric
 from ot_jax.solvers.entropic.unbalanced import VARIANTS, Relaxed, Unbalanced, UnbalancedIteration
 
-Entropic = Alternating | Symmetric | Unbalanced
+Entropic = Alternating | Symmetric | Unbalanced | Partial
 
 COARSE_TOL = 1e-4, 1e-3  # the range of a coarse solve's tolerance
 COARSE_STEPS = 2000
@@ -88,8 +89,15 @@ class Options(eqx.Module):
         return backend.coarsens and self.method.anneal and isinstance(self.adjoint, Implicit)
 
 
-def equation_of(problem: Problem, penalty: Penalty | None, symmetric: bool = False) -> Entropic:
+def equation_of(
+    problem: Problem, penalty: Penalty | None, symmetric: bool = False, mass: Scalar | None = None
+) -> Entropic:
     fields = problem.geometry, problem.a, problem.b, problem.epsilon
+    if mass is not None:  # it may pass a side's by round-off
+        return Partial(
+            *fields,
+            mass * lax.stop_gradient(jnp.minimum(1, jnp.minimum(problem.a.sum(), problem.b.sum()) / mass)),
+        )
     if penalty is not None:
         return Unbalanced(*fields, penalty)
     return Symmetric(*fields) if symmetric else Alternating(*fields)
@@ -172,7 +180,7 @@ class Term(eqx.Module):
             f=translated[0].reshape(rows),
             g=translated[1].reshape(columns),
             plan=Plan(equation.geometry, equation.a, equation.b, f, g, equation.epsilon),
-            _feasible=isinstance(self.adjoint, Implicit) and not isinstance(equation, Unbalanced),
+            _feasible=isinstance(self.adjoint, Implicit) and not isinstance(equation, Unbalanced | Partial),
         )
 
     def resized(self, n: int, m: int) -> "Term":
@@ -216,18 +224,29 @@ def _conclude(
     return Outcome(f, g, scalings, value + jnp.where(infeasible, jnp.inf, 0), **vars(ended))
 
 
+def settle(
+    options: Options,
+    problem: Problem,
+    start: Array | None,
+    goal: Goal,
+    invalid: Array,
+    symmetric: Array,
+    mirrored: Array,
+) -> tuple[Problem, Run]:
+    """Iterate until the goal is met. The state's `inner.result` holds the potentials, still unmeasured."""
+    backend = problem.backend.resident().within(jnp.minimum(PASS_SHARE * goal.tol, goal.wish))
+    if options.coarsens(backend):
+        start = _coarse_start(options, problem, backend, start, goal, invalid, mirrored)
+    return _anneal(options, problem, backend, start, goal, invalid, symmetric, mirrored)
+
+
 def _iterate(
     options: Options, problem: Problem, start: Array | None, goal: Goal, invalid: Array, symmetric: Array
 ) -> Outcome:
-    a, b, backend = problem.a, problem.b, problem.backend
-    mirrored = (a == b).all() & backend.costs.looks_symmetric() if len(a) == len(b) else jnp.array(False)
-    backend = backend.resident().within(jnp.minimum(PASS_SHARE * goal.tol, goal.wish))
-    if options.coarsens(backend):
-        start = _coarse_start(options, problem, backend, start, goal, invalid, mirrored)
-    iteration, run = _anneal(options, problem, backend, start, goal, invalid, symmetric, mirrored)
+    iteration, run = settle(options, problem, start, goal, invalid, symmetric, problem.looks_mirrored())
     state = run.state.inner
     f, g = iteration.gauged(*state.result[0])
-    if len(a) == len(b):
+    if len(f) == len(g):
         f, g = select(symmetric, ((f + g) / 2,) * 2, (f, g))
     run = run._replace(state=polish(iteration, f, g, goal.tol, (state.best <= goal.tol) & ~symmetric))
     return _conclude(iteration, run, state.result[1], goal.tol, invalid, state.infeasible, options.loop)
@@ -252,9 +271,11 @@ def _anneal(
     if options.method.anneal:
         top = Accelerated.levels(survey.spread, epsilon)
     aim = goal.aim(survey.prices, a, b, epsilon)
-    iteration: Iteration | UnbalancedIteration
+    iteration: Iteration | UnbalancedIteration | PartialIteration
     if isinstance(problem, Relaxed):
         iteration = UnbalancedIteration.of(problem, backend, mirrored, aim, options.method.variant)
+    elif isinstance(problem, Capped):
+        iteration = PartialIteration.of(problem, backend, aim)
     else:
         ceiling = backend.extremes().ceiling if forbids else None
         iteration = Iteration(problem.geometry, a, b, epsilon, backend, ceiling, mirrored, aim)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ot_jax.core.faults import Faults, any_fault, non_negative_fault, poisoned
+from ot_jax.iteration.implicit import stationary
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import cost_fault, ending
 from ot_jax.iteration.undefined import undefined
@@ -38,13 +39,21 @@ def exactly(
     invalid, (rows, columns) = any_fault(faults), problem.geometry.weight_shapes
     start = None if start is None else start.ravel().astype(problem.b.dtype)
     # The weights as given: scaling them to one mass would round them.
-    run = optimal_vertex(problem.backend, *inputs.measures(), start, invalid | skip, loop)
+    run = optimal_vertex(problem.backend, *inputs.measures(), start, invalid | skip, loop, inputs.mass)
     (sources, targets, masses), f, g, (_, lower, upper, error) = run.state
+    (n, m), dustbins = problem.geometry.shape, (f[-1], g[-1])
+    f, g = f[:n], g[:m]
     infeasible = lower == jnp.inf
     invalid |= jnp.isnan(lower) | jnp.isnan(upper)
     masses, f, g, lower, upper = poisoned((masses, f, g, lower, upper), invalid)
     change = change_of_value(problem, Entries(sources, targets, masses), f, g)
-    masses, f, g = undefined((masses, f, g), problem, message=NO_DERIVATIVE)
+    if inputs.mass is not None:  # each dustbin's weight is what the other side keeps
+        prices = undefined(poisoned(dustbins, invalid), (problem, inputs.mass), message=NO_DERIVATIVE)
+        kept = problem.b.sum() - inputs.mass, problem.a.sum() - inputs.mass
+        change += stationary(
+            kept, prices, objective=lambda kept, prices: kept[0] * prices[0] + kept[1] * prices[1]
+        )
+    masses, f, g = undefined((masses, f, g), (problem, inputs.mass), message=NO_DERIVATIVE)
     solution = TransportSolution(
         **vars(ending(run, loop, error, inputs.tol, invalid, infeasible)),
         bounds_history=run.bounds,

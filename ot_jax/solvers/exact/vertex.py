@@ -18,6 +18,7 @@ from ot_jax.core.double import with_float64
 from ot_jax.core.fusion import totals
 from ot_jax.iteration.loop import Loop, Run
 from ot_jax.solvers.exact.bracket import Bracket, bracket, rounded_down
+from ot_jax.solvers.exact.dustbin import dustbin_weights, with_dustbins
 from ot_jax.solvers.exact.lattice import Lattice
 from ot_jax.solvers.exact.networks import Bipartite, Entries, Network
 from ot_jax.solvers.exact.precision import for_many_passes
@@ -35,18 +36,42 @@ class Vertex(NamedTuple):
     bounds: Bracket
 
 
-def optimal_vertex(backend: Backend, a: Rows, b: Columns, g: Columns | None, skip: Array, loop: Loop) -> Run:
-    """A run whose state is the `Vertex`. `g` is a potential to start from."""
+def optimal_vertex(
+    backend: Backend,
+    a: Rows,
+    b: Columns,
+    g: Columns | None,
+    skip: Array,
+    loop: Loop,
+    moved: Scalar | None = None,
+) -> Run:
+    """A run whose state is the `Vertex`. `g` is a potential to start from.
+
+    If only the mass `moved` is to go, each potential has one more entry, for that side's dustbin.
+    """
     nbytes = None if on_cpu() else 4 * backend.workspace() + 2048 * (len(a) + len(b))
-    return with_float64(functools.partial(_solve, loop), backend, a, b, g, skip, nbytes=nbytes)
+    return with_float64(functools.partial(_solve, loop), backend, a, b, g, skip, moved, nbytes=nbytes)
 
 
-def _solve(loop: Loop, given: Backend, a: Rows, b: Columns, g: Columns | None, skip: Array) -> Run:
-    dtype, wide = a.dtype, (a.astype(jnp.float64), b.astype(jnp.float64))
+def _solve(
+    loop: Loop, given: Backend, a: Rows, b: Columns, g: Columns | None, skip: Array, moved: Scalar | None
+) -> Run:
+    dtype, wide, (n, m) = a.dtype, (a.astype(jnp.float64), b.astype(jnp.float64)), given.costs.shape
+    if moved is not None:
+        wide = dustbin_weights(*wide, moved.astype(jnp.float64))
     masses = totals(*wide)
     mass, wide = jnp.sqrt(masses[0]) * jnp.sqrt(masses[1]), (wide[0] / masses[0], wide[1] / masses[1])
     a, b = (w.astype(dtype) for w in wide)
-    backend, noise = for_many_passes(given, a, b)
+    if moved is None:
+        backend, noise = for_many_passes(given, a, b)
+    else:
+        backend, noise = for_many_passes(given, a[:n] / a[:n].sum(), b[:m] / b[:m].sum())
+        g = (
+            None
+            if g is None
+            else jnp.append(g, -jnp.where(a[:n] > 0, c_transform(backend, g, b[:m]), -jnp.inf).max())
+        )
+        backend, given = with_dustbins(backend), with_dustbins(given)
     lattice = isinstance(backend.costs, GridCosts) and backend.costs.p == 1 and scalar_loops()
     network = (Lattice if lattice else Bipartite)(backend, *wide)
     start = jax.tree.map(jnp.float64, _start(network, a, b, g, skip))
@@ -56,6 +81,10 @@ def _solve(loop: Loop, given: Backend, a: Rows, b: Columns, g: Columns | None, s
     simplex = Simplex(network, start.scale, dearest, 2 * round_off(a))
     run = loop.run(simplex, simplex.init(start, skip))
     vertex = _certified(simplex, given.costs, run.state, mass, noise, dtype)
+    if moved is not None:
+        rows, columns, carried = vertex.entries
+        real = Entries(rows, columns, jnp.where((rows < n) & (columns < m), carried, 0))
+        vertex = vertex._replace(entries=real.compact(n + m - 1))
     history, bounds = run.history, run.bounds
     if history is not None and bounds is not None:
         last = jnp.where(run.steps > 0, run.steps - 1, len(history))

@@ -6,17 +6,18 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Scalar
 
 from ot_jax.backends.functions import check_exponent
-from ot_jax.core.arrays import as_scalar, dot, replace, round_off
+from ot_jax.core.arrays import as_array, as_scalar, dot, replace, round_off
 from ot_jax.core.clouds import Clouds, Parts
 from ot_jax.core.eager import quick_jit
 from ot_jax.core.faults import Faults, any_fault, non_negative_fault, poisoned, positive_fault
 from ot_jax.iteration.implicit import stationary
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import Solution, ending, report
+from ot_jax.solvers.entropic.penalty import is_berg
 from ot_jax.solvers.line.corners import attached
 from ot_jax.solvers.line.frank_wolfe import FrankWolfe
 from ot_jax.solvers.line.many import OUT_OF_REACH, LineBarycenter
@@ -68,7 +69,8 @@ def barycenter_1d(
     weights: ArrayLike | None = None,
     *,
     p: float = 2,
-    rho: ArrayLike | None = None,
+    rho: Any = None,
+    penalty: str = "kl",
     tol: ArrayLike = 1e-3,
     max_steps: int = 20_000,
     method: FrankWolfe | None = None,
@@ -82,8 +84,9 @@ def barycenter_1d(
         masses: One vector for each measure. By default uniform with mass 1. Normalised unless `rho` is set.
         weights: `(K,)`, normalised. Equal by default.
         p: The exponent, at least 1.
-        rho: None for the exact balanced barycenter. A number lets each plan depart from its measure, at the
-            price `rho KL`.
+        rho: None for the exact balanced barycenter. A number, or one for each measure, lets each plan
+            depart from its measure at the price `rho KL`.
+        penalty: `"kl"`, or `"berg"` for the reversed KL, which never drops a point entirely.
         tol: The bound on `(upper_bound - lower_bound) / upper_bound`.
         max_steps: The most steps to take.
         method: An `otx.FrankWolfe`.
@@ -99,13 +102,25 @@ def barycenter_1d(
     options = LineOptions(method, Loop.checked("barycenter_1d", max_steps, history, progress))
     hard = rho is None or (isinstance(rho, float) and rho == math.inf)
     scale, tolerance = (
-        None if hard else as_scalar("rho", rho, clouds.dtype),
+        None if hard else _prices(rho, len(points), clouds.dtype),
         as_scalar("tol", tol, clouds.dtype),
     )
     lost = [None] * len(points) if masses is None else list(map(lost_in_conversion, masses, clouds.masses))
-    solution, faults = _solve(clouds, lost, scale, tolerance, check_exponent("p", p), options)
+    solution, faults = _solve(
+        clouds, lost, scale, tolerance, check_exponent("p", p), is_berg(penalty), options
+    )
     report("barycenter_1d", solution, faults, tolerance)
     return solution
+
+
+def _prices(rho: Any, count: int, dtype: DTypeLike) -> Array:
+    if rho is None or isinstance(rho, str | bool | int | float):
+        return as_scalar("rho", rho, dtype)
+    if (array := as_array("rho", rho)).shape not in ((), (count,)):
+        raise ValueError(
+            f"`rho` must be a number, or one for each of the {count} measures; got {array.shape}."
+        )
+    return array.astype(dtype)
 
 
 def _unbalanced(
@@ -118,8 +133,8 @@ def _unbalanced(
     found = solve_unbalanced(rest, jnp.zeros_like(jnp.concatenate(held.points)), tol, invalid, options)
     own, cells = attached(rest, found)
     # With no potential above this cap, every cell of a stray point is feasible.
-    some, cap = jnp.concatenate(strays).any(), OUT_OF_REACH * held.rho
-    own = tuple(jnp.where(far | (some & (f > cap)), cap, f) for far, f in zip(strays, own, strict=True))
+    some, sides = jnp.concatenate(strays).any(), zip(strays, own, OUT_OF_REACH * held.rho, strict=True)
+    own = tuple(jnp.where(far | (some & (f > cap)), cap, f) for far, f, cap in sides)
     prices = held.rho * held.weights
     dropped = dot(prices, jnp.stack([(a * far).sum() for a, far in zip(held.masses, strays, strict=True)]))
     capped = math.exp(-OUT_OF_REACH) * dot(prices, jnp.stack([a.sum() for a in held.masses]))
@@ -129,9 +144,15 @@ def _unbalanced(
     return found._replace(lower=lower, upper=upper, error=error), own, cells
 
 
-@functools.partial(quick_jit, static_argnames="p")
+@functools.partial(quick_jit, static_argnames=("p", "berg"))
 def _solve(
-    clouds: Clouds, lost: list[Any], rho: Scalar | None, tol: Scalar, p: float, options: LineOptions
+    clouds: Clouds,
+    lost: list[Any],
+    rho: Scalar | None,
+    tol: Scalar,
+    p: float,
+    berg: bool,
+    options: LineOptions,
 ) -> tuple[LineBarycenterSolution, Faults]:
     points, masses, weights, faults = clouds.checked(normalise=rho is None)
     faults |= non_negative_fault("tol", tol)
@@ -139,7 +160,12 @@ def _solve(
         faults |= positive_fault("rho", rho, "Pass None for the balanced barycenter.")
     invalid, orders = any_fault(faults), ascending(points)
     problem = LineBarycenter(
-        ordered(points, orders), ordered(masses, orders), p, weights, tol if rho is None else rho
+        ordered(points, orders),
+        ordered(masses, orders),
+        p,
+        weights,
+        jnp.broadcast_to(tol if rho is None else rho, weights.shape),
+        berg,
     )
     if rho is None:
         found = solve_balanced(

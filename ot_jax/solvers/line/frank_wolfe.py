@@ -164,6 +164,8 @@ class FrankWolfeSteps(Solver[FrankWolfeState]):
         suspect |= 100 * u * problem.span() > problem.price()
         if isinstance(problem, LineTransport):
             suspect |= problem.penalty.berg | (problem.penalty.kappa.min() == 0)
+        elif isinstance(problem, LineBarycenter):
+            suspect |= problem.berg
         own = lax.cond(batch_max(suspect), lambda: problem.primal(upper.witness), lambda: upper.value)
         own = jnp.where(jnp.isnan(own), jnp.inf, own)
         upper = upper._replace(value=jnp.maximum(upper.value, jnp.where(suspect, own - upper.noise / 2, 0)))

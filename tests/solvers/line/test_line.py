@@ -1,5 +1,7 @@
 """The solvers on the line against SciPy's LP and SLSQP solvers."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -136,6 +138,36 @@ def test_the_barycenter_solves_the_multimarginal_problem(p, rho, rng):
             )
             assert rho or np.allclose(marginal, a, atol=1e-6)
         assert_close(solution.value, objective, 1e-4)
+
+
+@pytest.mark.parametrize(("penalty", "sizes"), [("kl", (4, 3, 5)), ("berg", (4, 3, 5)), ("berg", (6, 5))])
+def test_a_barycenter_with_a_rho_for_each_measure(penalty, sizes, rng):
+    w, rho = np.float32([0.25, 0.5, 0.25][: len(sizes)]), np.float32([0.4, 2.0, 9.0][: len(sizes)])
+    w /= w.sum()
+
+    @jax.jit
+    @functools.partial(jax.jacfwd, has_aux=True)
+    def run(t, points, masses):
+        moved = [points[0] * (1 + t), *points[1:]], [masses[0] * (1 + t), *masses[1:]], w
+        solution = otx.barycenter_1d(*moved, rho=rho + t, penalty=penalty, tol=1e-4)
+        return jnp.stack([solution.value, solution.masses.sum()]), solution
+
+    def optimum(t, more=0.0):
+        """`more` is added to every cost, so the derivative in it is the barycenter's mass."""
+        C = multimarginal([np.float64(points[0]) * (1 + t), *points[1:]], w, 2) + more
+        return reference.relaxed(
+            C, [np.float64(masses[0]) * (1 + t), *masses[1:]], w * (np.float64(rho) + t), penalty
+        )
+
+    for _ in range(2):
+        points, masses = zip(*smooth(rng, np.float32, *sizes), strict=True)
+        slopes, solution = run(np.float32(0), points, masses)
+        assert solution.converged and solution.lower_bound - 1e-6 <= optimum(0) <= solution.upper_bound + 1e-6
+        assert (sum(np.ix_(*solution.f)) - multimarginal(points, w, 2)).max() < 2e-5
+        mass = lambda t: reference.slope(functools.partial(optimum, t), 1e-3)  # noqa: E731
+        assert_close(solution.masses.sum(), mass(0), 5e-3)
+        assert_close(slopes[0], reference.slope(optimum), 0.01)
+        assert_close(slopes[1], reference.slope(mass, 1e-2), 0.05)
 
 
 @pytest.mark.parametrize(("p", "rho"), [(2, None), (3, None), (1.5, 1.0)])

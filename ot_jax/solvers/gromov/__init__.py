@@ -1,0 +1,1 @@
+"""Gromov-Wasserstein: transport between spaces that share no cost."""

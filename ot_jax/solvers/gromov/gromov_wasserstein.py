@@ -1,0 +1,230 @@
+"""Gromov-Wasserstein transport, and its divergence."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Scalar
+
+from ot_jax.core.arrays import as_array, replace
+from ot_jax.core.eager import quick_jit, resized
+from ot_jax.core.faults import Faults
+from ot_jax.geometry import Geometry
+from ot_jax.geometry.base import backend_of, padded_shape
+from ot_jax.iteration.implicit import Implicit
+from ot_jax.iteration.loop import Loop
+from ot_jax.iteration.status import Solution, report
+from ot_jax.plans.lazy import Plan, batch_shape, geometry_of, resized_plan
+from ot_jax.solvers.gromov.inputs import Inputs
+from ot_jax.solvers.gromov.solve import GromovWassersteinSolution, Options, Start, solve
+
+
+class GromovWassersteinDivergenceSolution(Solution):
+    """The result of `gromov_wasserstein_divergence`.
+
+    `status` and `error` are the worst of the three terms'. `steps` and `history` are the cross term's.
+
+    Attributes:
+        value: The divergence.
+        cross: The solution between the two spaces.
+        self_a: The solution between the first and itself.
+        self_b: The solution between the second and itself.
+    """
+
+    value: Scalar
+    cross: GromovWassersteinSolution
+    self_a: GromovWassersteinSolution
+    self_b: GromovWassersteinSolution
+
+    @property
+    def plan(self) -> Plan:
+        """The plan of the cross term."""
+        return self.cross.plan
+
+
+def gromov_wasserstein(
+    first: Geometry,
+    second: Geometry,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
+    *,
+    epsilon: ArrayLike,
+    cross: Geometry | None = None,
+    alpha: ArrayLike | None = None,
+    rho: Any = None,
+    tol: ArrayLike = 1e-3,
+    max_steps: int = 1000,
+    init: GromovWassersteinSolution | Plan | ArrayLike | None = None,
+    adjoint: Implicit | None = None,
+    history: bool = False,
+    progress: bool = False,
+) -> GromovWassersteinSolution:
+    """Match two spaces by the costs within each, A and B. It finds a local minimum over plans of
+
+        V = alpha E(P) + (1 - alpha) <cross, P> + epsilon KL(P | a x b)
+        E = sum_ijkl (A_ik - B_jl)^2 P_ij P_kl
+
+    Memory is linear if all the costs are squared Euclidean or cosine, on point clouds or grids.
+
+    Args:
+        first: The costs A, as `PointCloud(x)`, a square `CostMatrix` or a `Grid`.
+        second: The costs B. The two spaces may differ in kind, size and dimension.
+        a: Weights of the first space. By default uniform, with mass 1.
+        b: Weights of the second, of the same mass unless `rho` is set.
+        epsilon: The regularisation, in the units of a cost's square. Start from
+            `0.01 * first.mean_cost() * second.mean_cost()`. The plain number 0 gives an unregularised plan.
+        cross: A cost between the two spaces, such as between features that they share.
+        alpha: The weight of E, from 0 to 1. By default 1, or 0.5 with `cross`.
+        rho: None for a balanced problem. Otherwise a number, or one for each side, as in Sejourne, Vialard
+            and Peyre (2021): V gains `rho_a KL(mu x mu | a x a) + rho_b KL(nu x nu | b x b)` for the plan's
+            marginals, and its entropy term becomes `epsilon KL(P x P | a x b x a x b) / 2`.
+        tol: The bound on the L1 error of the marginals, and on a tenth of the L1 distance by which a step
+            still moves the plan. At `epsilon=0` it bounds the Frank-Wolfe gap, relative to the value.
+        max_steps: The most steps to take. Each is a whole transport problem.
+        init: An earlier solution, any `Plan`, or an `(n, m)` matrix, from which to start. By default the
+            solver tries several alignments of the principal axes on a small copy of the problem.
+        adjoint: An `otx.Implicit`, for the derivatives of the plan and the distortion.
+        history: Whether to record the error at each step.
+        progress: Whether to show a progress bar, also under jit.
+
+    Examples:
+        >>> line, bent = otx.PointCloud([0.0, 1.0, 3.0]), otx.PointCloud([[0.0, 3.0], [0.0, 0.0], [0.1, 2.0]])
+        >>> otx.gromov_wasserstein(line, bent, epsilon=0.1).plan.dense().argmax(1).tolist()
+        [0, 2, 1]
+    """
+    inputs = Inputs(first, second, a, b, epsilon, cross, alpha, rho, tol)
+    options = _options("gromov_wasserstein", adjoint, max_steps, history, progress)
+    start = _start(init, inputs.shape)
+    if (padded := _padded(inputs, start)) is None:
+        solution, faults = _solve(inputs, start, options)
+    else:
+        solution, faults = _solve(padded, _resized_start(start, *padded.shape), options)
+        solution = _resized(solution, *inputs.shape)
+    report("gromov_wasserstein", solution, faults, inputs.tol)
+    return solution
+
+
+def gromov_wasserstein_divergence(
+    first: Geometry,
+    second: Geometry,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
+    *,
+    epsilon: ArrayLike,
+    cross: Geometry | None = None,
+    alpha: ArrayLike | None = None,
+    rho: Any = None,
+    tol: ArrayLike = 1e-3,
+    max_steps: int = 1000,
+    init: GromovWassersteinDivergenceSolution | GromovWassersteinSolution | Plan | ArrayLike | None = None,
+    adjoint: Implicit | None = None,
+    history: bool = False,
+    progress: bool = False,
+) -> GromovWassersteinDivergenceSolution:
+    """Compute `V(first, second) - V(first, first) / 2 - V(second, second) / 2`, to use as a loss.
+
+    It is 0 between a space and any rotated, reflected or shuffled copy, if the solver finds that match. The
+    arguments are those of `gromov_wasserstein`. An earlier divergence as `init` warm-starts all three terms,
+    and any other start only the cross term. A `CostMatrix` as `cross` needs its `self_costs`.
+
+    Examples:
+        >>> x = jnp.array([[0.0, 0.0], [1.0, 0.0], [0.0, 2.0], [2.0, 3.0]])
+        >>> mirrored = otx.PointCloud(x[::-1, ::-1])
+        >>> abs(float(otx.gromov_wasserstein_divergence(otx.PointCloud(x), mirrored, epsilon=2.0).value)) < 1e-3
+        True
+    """
+    inputs = Inputs(first, second, a, b, epsilon, cross, alpha, rho, tol)
+    options = _options("gromov_wasserstein_divergence", adjoint, max_steps, history, progress)
+    inputs.against_themselves()  # it refuses a rectangular matrix, which padding could make square
+    given = (init, None, None)
+    if isinstance(init, GromovWassersteinDivergenceSolution):
+        given = init.cross, init.self_a, init.self_b
+    starts = tuple(map(_start, given, _shapes(inputs)))
+    if (padded := _padded(inputs, *starts)) is None:
+        solution, faults = _divergence(inputs, starts, options)
+    else:
+        starts = tuple(
+            _resized_start(start, *shape) for start, shape in zip(starts, _shapes(padded), strict=True)
+        )
+        solution, faults = _divergence(padded, starts, options)
+        names = "cross", "self_a", "self_b"
+        terms = {
+            name: _resized(getattr(solution, name), *shape)
+            for name, shape in zip(names, _shapes(inputs), strict=True)
+        }
+        solution = replace(solution, **terms)
+    report("gromov_wasserstein_divergence", solution, faults, inputs.tol)
+    return solution
+
+
+def _options(name: str, adjoint: Any, *loop: Any) -> Options:
+    if not isinstance(adjoint, Implicit | None):
+        raise TypeError(f"`adjoint` must be otx.Implicit(...) here, got {adjoint!r}.")
+    return Options(adjoint or Implicit(), Loop.checked(name, *loop))
+
+
+def _start(init: Any, shape: tuple[int, int]) -> Start | None:
+    if init is None:
+        return None
+    plan = getattr(init, "plan", None) if isinstance(init, Solution) else init
+    if plan is None:
+        raise TypeError(f"`init` must have a plan, which a {type(init).__name__} lacks.")
+    if not isinstance(plan, Plan):
+        plan = as_array("init", plan)
+    elif batch_shape(plan):
+        raise ValueError("`init` is a batch of solutions. Map the call over it with jax.vmap.")
+    if plan.shape != shape:
+        raise ValueError(f"`init` is a plan of shape {plan.shape}, not {shape}. Pass None for a new size.")
+    return Start(plan, isinstance(init, GromovWassersteinSolution | GromovWassersteinDivergenceSolution))
+
+
+def _shapes(inputs: Inputs) -> tuple[tuple[int, int], ...]:
+    n, m = inputs.shape
+    return (n, m), (n, n), (m, m)
+
+
+def _padded(inputs: Inputs, *starts: Start | None) -> Inputs | None:
+    plans = (start.plan for start in starts if start is not None and isinstance(start.plan, Plan))
+    return None if any(padded_shape(geometry_of(plan)) is None for plan in plans) else inputs.padded(starts)
+
+
+def _resized_start(start: Start | None, n: int, m: int) -> Start | None:
+    if start is None:
+        return None
+    plan = start.plan
+    return replace(
+        start, plan=resized_plan(plan, n, m) if isinstance(plan, Plan) else resized(plan, (n, m), "constant")
+    )
+
+
+def _resized(solution: GromovWassersteinSolution, n: int, m: int) -> GromovWassersteinSolution:
+    return replace(solution, plan=resized_plan(solution.plan, n, m))
+
+
+_solve = quick_jit(solve)
+
+
+@quick_jit
+def _divergence(
+    inputs: Inputs, starts: tuple[Start | None, ...], options: Options
+) -> tuple[GromovWassersteinDivergenceSolution, Faults]:
+    cross, faults = solve(inputs, starts[0], options)
+    terms = [cross]
+    for own, start in zip(inputs.against_themselves(), starts[1:], strict=True):
+        symmetric = own.penalty is None and (own.cross is None or backend_of(own.cross).costs.symmetric)
+        term, more = solve(own, start, replace(options, itself=True, symmetric=symmetric))
+        terms.append(term)
+        last = next(reversed(faults))  # the one that only a solve finds
+        faults[last] |= more[last]
+    solution = GromovWassersteinDivergenceSolution(
+        status=functools.reduce(jnp.maximum, (term.status for term in terms)),
+        steps=cross.steps,
+        error=functools.reduce(jnp.maximum, (term.error for term in terms)),
+        history=cross.history,
+        value=cross.value - (terms[1].value + terms[2].value) / 2,
+        cross=cross,
+        self_a=terms[1],
+        self_b=terms[2],
+    )
+    return solution, faults

@@ -1,0 +1,89 @@
+"""The entropic transport that one step solves."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Scalar
+
+from ot_jax.backends.anchored import Softmins
+from ot_jax.backends.base import Backend
+from ot_jax.core.arrays import Columns, Rows, dot, log_weights, replace, round_off
+from ot_jax.geometry.base import backend_of
+from ot_jax.geometry.bridge import Bridge
+from ot_jax.iteration.loop import Loop, Signal, Solver
+from ot_jax.solvers.entropic.accuracy import PASS_SHARE, Goal
+from ot_jax.solvers.entropic.alternating import kernel_reach, marginal_error
+from ot_jax.solvers.entropic.penalty import Pair
+from ot_jax.solvers.entropic.problem import Problem
+from ot_jax.solvers.entropic.solve import Options, settle
+from ot_jax.solvers.entropic.unbalanced import Relaxed
+from ot_jax.solvers.gromov.problem import Gromov
+
+SINKHORN_STEPS, AVERAGED_STEPS = 2000, 200
+
+
+class Solved(NamedTuple):
+    f: Rows  # of the geometry, without its offsets
+    g: Columns
+    value_error: Scalar
+    infeasible: Array
+    reached: Array  # whether the goal was
+
+
+def transported(problem: Gromov, geometry: Bridge, offsets: Pair, start: Columns, goal: Goal) -> Solved:
+    """Solve from the potential `start` of the whole tangent, or cold if that is NaN."""
+    a, b, epsilon = problem.a, problem.b, problem.epsilon
+    if problem.penalty is None:  # the potentials absorb the offsets
+        linear, start, offsets = Problem(geometry, a, b, epsilon), start - offsets[1], (0.0, 0.0)
+    else:
+        # A constant changes only the mass. With a least cost of 0, that is between about 1 / (n m) and 1.
+        least = backend_of(geometry).minimum(log_weights(jnp.sign(b)) - offsets[1]) + offsets[0]
+        offsets = offsets[0] - jnp.where(a > 0, least, jnp.inf).min(), offsets[1]
+        linear = Relaxed(replace(geometry, offsets=offsets), a, b, epsilon, problem.penalty)
+    options, no = Options(None, None, Loop(SINKHORN_STEPS), None), jnp.array(False)
+    state = settle(options, linear, start, goal, no, no, no)[1].state.inner
+    (f, g), value_error = state.result
+    return Solved(f - offsets[0], g - offsets[1], value_error, state.infeasible, state.best <= goal.tol)
+
+
+class AveragingState(NamedTuple):
+    anchor: Columns
+    offset: Columns  # from it, in units of epsilon
+    error: Scalar
+    idle: Array  # steps that did not lower the error
+
+
+class Averaging(Solver[AveragingState]):
+    """g = (g + softmin(g)) / 2, for a space against itself. It compiles to a tenth of Sinkhorn's program."""
+
+    backend: Backend
+    b: Columns
+    epsilon: Scalar
+    gap: Columns  # by which f exceeds g, since the geometry splits a symmetric tangent unevenly
+    tol: Scalar
+
+    def prepare(self, state: AveragingState) -> tuple[AveragingState, Softmins]:
+        anchor = state.anchor + self.epsilon * state.offset
+        state = state._replace(anchor=anchor, offset=jnp.zeros_like(anchor))
+        return state, self.backend.anchored(anchor, self.b, self.b, self.epsilon)
+
+    def step(self, state: AveragingState, workspace: Any, count: Array) -> AveragingState:
+        rows = workspace.sweep(state.offset, lambda _: -jnp.inf)[0]  # which asks for no columns
+        change = (workspace.f0 - self.gap - state.anchor) / self.epsilon + rows - state.offset
+        error = marginal_error(self.b, change - dot(self.b, change))
+        stalled = (error >= state.error) & (error < round_off(error) ** 0.5)
+        return AveragingState(state.anchor, state.offset + change / 2, error, state.idle + stalled)
+
+    def signal(self, state: AveragingState) -> Signal:
+        done = (state.error <= self.tol) | jnp.isnan(state.error) | (state.idle > 2)
+        return Signal(state.error, done, jnp.abs(state.offset).max() > kernel_reach(self.tol))
+
+
+def mirrored(problem: Gromov, geometry: Bridge, offsets: Pair, start: Columns, goal: Goal) -> Solved:
+    """`transported`, for a balanced problem and a tangent that are both symmetric."""
+    backend, gap = backend_of(geometry).resident().within(PASS_SHARE * goal.tol), offsets[1] - offsets[0]
+    start = jnp.where(jnp.isfinite(start).all(), start - offsets[1], -gap / 2)
+    state = AveragingState(start, jnp.zeros_like(start), goal.tol + jnp.inf, jnp.int32(0))
+    run = Loop(AVERAGED_STEPS).run(Averaging(backend, problem.b, problem.epsilon, gap, goal.wish), state)
+    g = run.state.anchor + problem.epsilon * run.state.offset
+    return Solved(g + gap, g, jnp.zeros_like(goal.tol), jnp.array(False), run.state.error <= goal.tol)

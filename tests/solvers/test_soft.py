@@ -1,0 +1,115 @@
+"""The soft operators, against float64 NumPy and the hard ones."""
+
+import hypothesis.strategies as st
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference_entropic as entropic
+from cases import assert_close
+from hypothesis import given
+from scipy.stats import rankdata
+from sklearn.datasets import load_breast_cancer, load_diabetes
+
+import ot_jax as otx
+
+N, K, Q = 30, 4, np.float32([0, 0.3, 1])
+TABLE = np.float32(load_breast_cancer().data[:N, :6].T)  # skewed columns, of sizes from 0.1 to 1,000
+
+
+def operators(v, epsilon):
+    return {
+        "sort": otx.soft_sort(v, epsilon=epsilon),
+        "rank": otx.soft_rank(v, epsilon=epsilon),
+        "quantile": jnp.moveaxis(otx.soft_quantile(v, Q, epsilon=epsilon), 0, -1),
+        "top": otx.soft_top_k(v, K, epsilon=epsilon),
+        "mask": otx.soft_top_k(v, K, epsilon=epsilon, mask=True),
+    }
+
+
+@jax.jit
+def with_slopes(v, epsilon, direction):
+    return jax.jvp(lambda v: operators(v, epsilon), (v,), (direction,))
+
+
+def expected(v, epsilon):
+    def plan(counts):
+        C = ((v - v.min()) / np.ptp(v) - np.linspace(0, 1, len(counts))[:, None]).T ** 2
+        return N * entropic.solve(C, np.ones(N), counts, epsilon).P
+
+    return {
+        "sort": v @ plan(np.ones(N)),
+        "rank": plan(np.ones(N)) @ np.arange(N),
+        "quantile": np.array([v @ plan([q * (N - 1), 1, (1 - q) * (N - 1)])[:, 1] for q in np.float64(Q)]),
+        "top": (v @ plan([N - K] + [1] * K))[:0:-1],
+        "mask": plan([N - K, K])[:, 1],
+    }
+
+
+@pytest.mark.parametrize("epsilon", [0.05, 0.003])
+def test_values_and_derivatives(epsilon, rng):
+    direction = np.float32(rng.normal(size=TABLE.shape) * TABLE.std(1, keepdims=True))
+    found, slopes = with_slopes(TABLE, np.float32(epsilon), direction)
+    for row, (v, d) in enumerate(zip(np.float64(TABLE), direction, strict=True)):
+        here, there = expected(v, epsilon), expected(v + 1e-6 * d, epsilon)
+        for name in found:
+            assert_close(found[name][row], here[name], 1e-3)
+            assert_close(slopes[name][row], (there[name] - here[name]) / 1e-6, 0.02)
+
+
+@given(st.lists(st.integers(-40, 40), min_size=N, max_size=N), st.integers(-10, 10))
+def test_they_tend_to_the_hard_ones_with_ties_and_in_any_unit(values, exponent):
+    v = np.tile(np.float32(values) * np.float32(10.0**exponent), (len(TABLE), 1))
+    found, slopes = jax.tree.map(lambda x: x[0], with_slopes(v, np.float32(1e-5), v[:, ::-1]))
+    v, ranks = v[0], rankdata(v[0]) - 1
+    hard = {"sort": np.sort(v), "quantile": np.quantile(v, Q), "top": np.sort(v)[: -K - 1 : -1]}
+    for name in hard:
+        assert np.abs(found[name] - hard[name]).max() <= 2e-3 * np.abs(v).max()
+    assert np.abs(found["rank"] - ranks).max() < 0.05 and abs(found["mask"].sum() - K) < 0.05
+    assert np.abs(found["mask"] @ v - hard["top"].sum()) <= 0.02 * np.abs(v).max()
+    assert all(np.isfinite(x).all() for x in slopes.values())
+
+
+def test_a_row_that_is_invalid_spoils_no_other():
+    v = TABLE.copy()
+    v[1, 3] = np.nan
+    found, clean = (with_slopes(x, np.float32(0.01), TABLE)[0] for x in (v, TABLE))
+    for name in found:
+        assert np.isnan(found[name][1]).all() and np.allclose(found[name][2:], clean[name][2:], rtol=1e-3)
+
+
+def test_descent_on_spearmans_correlation():
+    x, y = map(np.float32, load_diabetes(return_X_y=True))
+    x, ranks = x[:64].reshape(2, 32, -1), np.float32(rankdata(y[:64].reshape(2, 32), axis=1) - 1)
+
+    def loss(w):
+        return ((otx.soft_rank(x @ w, epsilon=0.01, squash=jax.nn.sigmoid) - ranks) ** 2).mean()
+
+    step, w = jax.jit(jax.value_and_grad(loss)), jnp.ones(x.shape[-1])
+    losses = []
+    for _ in range(20):
+        value, gradient = step(w)
+        losses, w = [*losses, value], w - 0.1 * gradient
+    assert losses[-1] < 0.7 * losses[0]
+
+
+def test_shapes_and_refusals():
+    v = jnp.zeros((2, 3, 5))
+    assert jax.eval_shape(lambda: otx.soft_quantile(v, jnp.full((4, 1), 0.5), epsilon=0.1)).shape == (
+        4,
+        1,
+        2,
+        3,
+    )
+    assert jax.eval_shape(lambda: otx.soft_top_k(v, 5, epsilon=0.1)).shape == (2, 3, 5)
+    assert otx.soft_rank([7], epsilon=0.1).tolist() == [0]
+    with pytest.raises(ValueError, match="`v` holds NaN"):
+        otx.soft_rank([np.inf], epsilon=0.1)
+    with pytest.raises(ValueError, match="`epsilon` must be positive"):
+        otx.soft_rank([7], epsilon=0.0)
+    with pytest.raises(ValueError, match="`q` must be between"):
+        otx.soft_quantile(v, 50, epsilon=0.1)
+    with pytest.raises(ValueError, match="`k` must be at most"):
+        otx.soft_top_k(v, 6, epsilon=0.1)
+    with pytest.raises(ValueError, match="last axis"):
+        otx.soft_sort(1.0, epsilon=0.1)
