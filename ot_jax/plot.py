@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ot_jax.core.arrays import check_count
+from ot_jax.geometry import CostMatrix
 from ot_jax.geometry.base import targets
 from ot_jax.iteration.status import Solution
 from ot_jax.plans.lazy import Plan, batch_shape, geometry_of
@@ -46,7 +47,7 @@ def matching(plan: Plan | Solution, *, lines: int = 500, ax: Any = None) -> Any:
     A point's area is the mass that the plan gives it. Points on the line are drawn on two levels.
     """
     matrix, geometry = _matrix(plan), geometry_of(getattr(plan, "plan", plan))  # type: ignore[arg-type]
-    if not hasattr(geometry, "x") and not hasattr(geometry, "points"):
+    if isinstance(geometry, CostMatrix):
         raise ValueError("`plan` is on a CostMatrix, which has no coordinates. Use otx.plot.plan.")
     x, y = (
         np.c_[targets(side), np.full(side.shape[1], level)][:, :2]

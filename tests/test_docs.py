@@ -19,7 +19,9 @@ EXPORTS = {
 }
 MARKS = {"migrating.md": pytest.mark.peers}
 PAGES = [
-    page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text()
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
+    if "```python" in page.read_text()
 ]
 
 

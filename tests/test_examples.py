@@ -10,14 +10,18 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 SMALL = {
     "colour_network": "--colours 64 --steps 3",
     "colour_transfer": "--side 12",
+    "convergence": "--steps 20",
     "damping": "",
+    "debiasing": "",
     "dictionary": "--steps 2",
     "ellipses": "--side 16 --sharp-steps 1",
     "flow_matching": "--steps 20",
     "free_digits": "--samples 128",
     "learned_embedding": "--epochs 1 --training 10 --held-out 40",
     "mnist_embedding": "--atoms 3 --digits 11",
+    "shape_matching": "--points 40 --steps 2",
     "smoothing": "--steps 100",
+    "toolbox": "partial",
     "unbalanced": "",
     "volumes": "--side 12 --weights 0.5",
 }
@@ -33,6 +37,7 @@ def test_no_example_is_left_out():
     [
         *(pytest.param(name, arguments, id=name) for name, arguments in SMALL.items()),
         pytest.param("colour_transfer", "--side 12 --cost l1 --bits 3", id="colour_cube"),
+        *(pytest.param("toolbox", part, id=part) for part in ("soft", "pairwise")),
     ],
 )
 def test_example(name, arguments, monkeypatch, tmp_path):

@@ -131,4 +131,4 @@ def test_underflow_gives_the_right_value_or_says_so(unit):
     ids=["transport", "rounded plan", "unbalanced", "line", "free"],
 )
 def test_no_hidden_dense_array(solve):
-    assert temporaries(solve, (50_000, 3)) < 3e8  # a dense array takes 1e10
+    assert temporaries(solve, (50_000, 5)) < 3e8  # a dense array takes 1e10

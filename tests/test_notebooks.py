@@ -13,7 +13,7 @@ def test_notebook(path, monkeypatch, tmp_path):
     import nbclient
     import nbformat
 
-    if path.name[0] not in "456":  # which mostly compile
+    if path.name[0] not in "4569":  # which mostly compile
         monkeypatch.delenv("XLA_FLAGS")  # as a user runs it
     notebook = nbformat.read(path, 4)
     assert not any(cell.get("outputs") for cell in notebook.cells), "commit notebooks without their outputs"

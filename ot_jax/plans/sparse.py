@@ -62,7 +62,8 @@ class SparsePlan(Plan):
         return self._per_unit(v).reshape(shape)
 
     def _marginals(self) -> tuple[Array, Array]:
-        return self._apply(jnp.ones_like(self._b)), self.T._apply(jnp.ones_like(self._a))
+        rows, columns = self._geometry.weight_shapes
+        return self._apply(jnp.ones(columns, self._a.dtype)), self.T._apply(jnp.ones(rows, self._a.dtype))
 
     def _dense(self) -> Array:
         return jnp.zeros(self.shape, self.masses.dtype).at[self.rows, self.columns].add(self.masses)

@@ -50,11 +50,14 @@ def expected(v, epsilon):
 def test_values_and_derivatives(epsilon, rng):
     direction = np.float32(rng.normal(size=TABLE.shape) * TABLE.std(1, keepdims=True))
     found, slopes = with_slopes(TABLE, np.float32(epsilon), direction)
-    for row, (v, d) in enumerate(zip(np.float64(TABLE), direction, strict=True)):
-        here, there = expected(v, epsilon), expected(v + 1e-6 * d, epsilon)
-        for name in found:
-            assert_close(found[name][row], here[name], 1e-3)
-            assert_close(slopes[name][row], (there[name] - here[name]) / 1e-6, 0.02)
+    here, there = (
+        [expected(v, epsilon) for v in np.float64(TABLE) + h * np.float64(direction)] for h in (0, 1e-6)
+    )
+    for name in found:
+        before, after = (np.array([row[name] for row in rows]) for rows in (here, there))
+        units = 1 if name in ("rank", "mask") else TABLE.std(1, keepdims=True)
+        assert_close(found[name] / units, before / units, 1e-3)
+        assert_close(slopes[name] / units, (after - before) / 1e-6 / units, 0.02)
 
 
 @given(st.lists(st.integers(-40, 40), min_size=N, max_size=N), st.integers(-10, 10))

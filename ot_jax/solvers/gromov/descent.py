@@ -26,9 +26,9 @@ from ot_jax.solvers.gromov.linear import Solved
 from ot_jax.solvers.gromov.problem import Frame, Gromov, Tangent, difference
 
 DEPTH = 4  # of Anderson's memory
-LOOSEST, FORCING = 1e-2, 0.15  # the tolerance of an early step's transport, and its share of a later move
+LOOSEST, FORCING = 1e-3, 0.15  # the tolerance of an early step's transport, and its share of a later move
 OUTLYING = 10.0  # so many times the size of the terms, and a point is an outlier
-NEAR = 0.3  # steps that move more of the plan than this are not extrapolated, and so keep their basin
+NEAR = 0.03  # steps that move more of the plan than this are not extrapolated, and so keep their basin
 FIRST_RADIUS, LONGEST_RADIUS = 4.0, 200.0  # bounds on an extrapolation, in plain steps
 SETTLED = 0.1  # a move after which the value has little left to gain
 PATIENCE = 8  # steps with no progress, before settling for less than the aim

@@ -25,9 +25,8 @@ from ot_jax.backends.kernel import Kernel
 from ot_jax.core.arrays import Columns, Rows, dot, finite_or_zero, replace, round_off, row_sums, tiny
 from ot_jax.core.batching import batch_max
 from ot_jax.core.elementary import exp, log
-from ot_jax.geometry import CostMatrix
+from ot_jax.geometry import CostMatrix, PointCloud
 from ot_jax.geometry.bridge import Bridge
-from ot_jax.geometry.point_cloud import centred_cloud
 from ot_jax.plans.lazy import Plan
 from ot_jax.solvers.entropic.penalty import Pair, Penalty, bounded_exp, divergence, log_mean_exp, utility
 from ot_jax.solvers.gromov.spaces import Features, Space
@@ -130,11 +129,12 @@ class Gromov(eqx.Module):
                 self.cross.factors() if cross and isinstance(self.cross, Features) else (F[:, :0], G[:, :0])
             )
             if isinstance(plan, Plan):
-                moved, columns = plan.apply(jnp.hstack([G, Y])), plan.marginals()[1].ravel()
+                moved = plan.apply(jnp.hstack([G, Y])).reshape(len(F), -1)
+                columns = plan.marginals()[1].ravel()
             else:
                 moved, columns = self.a[:, None] * plan.matvec(jnp.hstack([G, Y]).T).T, plan.rmatvec(self.a)
             moved, sent = jnp.hsplit(moved, [G.shape[1]])
-            core, rows, paid = dot(F.T, moved), moved[:, 0], (X * sent).sum()
+            core, rows, paid = self.first.gathered(moved), moved[:, 0], (X * sent).sum()
         else:
             P = plan.dense() if isinstance(plan, Plan | Kernel) else plan
             P = self.a[:, None] * P if isinstance(plan, Kernel) else P
@@ -233,7 +233,9 @@ class Gromov(eqx.Module):
             u, v = jnp.hstack([u, x * (strength / root)]), jnp.hstack([v, y * root])
             rows += (x**2).sum(1) * (strength - (strength / root) ** 2)
             columns += (y**2).sum(1) * (strength - root**2)
-        cloud = replace(centred_cloud(u, v, self.placement[0]), mesh=self.placement[1])
+        cloud = PointCloud(
+            u, v, backend=self.placement[0], mesh=self.placement[1]
+        )  # which is centred already
         return replace(self.bridge, inner=cloud), (rows, columns)
 
     def means(self, f: Rows, g: Columns) -> Pair:
@@ -311,7 +313,7 @@ class Gromov(eqx.Module):
 
         `information` is KL(Q | a x b), and the potentials are those of the whole tangent.
         """
-        moments, shares = self.moments(plan, cross=True), held.shares()
+        moments, shares = replace(self, a=held.a).moments(plan, cross=True), held.shares()
         centred = difference(potentials, held.means(*potentials))
         entropy = self.epsilon * information
         sides = zip(

@@ -13,10 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
-from ot_jax.core.arrays import dot, entry, finite_or_zero, pad_to, replace, row_sums, tiny
+from ot_jax.core.arrays import dot, entry, finite_or_zero, pad_to, replace, tiny
 from ot_jax.core.elementary import capped_exp, log
 from ot_jax.solvers.gromov.problem import Gromov, Moments
-from ot_jax.solvers.gromov.spaces import Features, Space
+from ot_jax.solvers.gromov.spaces import Features
 
 CELLS = 64
 LLOYD_STEPS = 4
@@ -56,10 +56,9 @@ def best_of_race(problem: Gromov) -> Moments:
     # Ties go to the signs that the skewness suggests, and never to the product plan, which may be a saddle.
     values += 1e-5 * spread * np.linspace(0, 1, len(values), dtype=a.dtype)
     winner = jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))
-    plan = entry(plans, winner)
-    plan = jnp.where(jnp.isfinite(entry(values, winner)), plan, entry(starts, winner))
     share = REMINDER * (problem.penalty is None)
-    return _lifted(problem, rows, plan + share * (entry(starts, winner) - plan), columns)
+    plans = jnp.where(jnp.isnan(values)[:, None, None], starts, plans + share * (starts - plans))
+    return _lifted(problem, rows, entry(plans, winner), columns)
 
 
 def _lifted(problem: Gromov, rows: Array, plan: Array, columns: Array) -> Moments:
@@ -125,9 +124,8 @@ def _centred(A: Array, a: Array, b: Array) -> Array:
 
 def _axes(A: Array, a: Array) -> tuple[Array, Scalar]:
     """The leading eigenvectors of classical scaling, as changes of the weights, and the costs' spread."""
-    values, vectors = jnp.linalg.eigh(jnp.nan_to_num(_centred(A, a, a)), symmetrize_input=False)
-    sizes, order = lax.top_k(jnp.abs(values), AXES)
-    vectors, roots = vectors.T[order], jnp.sqrt(a)
+    _, sizes, vectors = jnp.linalg.svd(jnp.nan_to_num(_centred(A, a, a)))  # sorted by size, whatever the sign
+    sizes, vectors, roots = sizes[:AXES], vectors[:AXES], jnp.sqrt(a)
     skewness = dot(vectors**3, jnp.where(a > 0, 1 / roots, 0))
     signs = jnp.where(sizes > 1e-5 * sizes[0], jnp.where(skewness < 0, -1, 1), 0)
     return signs[:, None] * vectors * roots, sizes[0]

@@ -183,4 +183,4 @@ def test_the_particles_value_refuses_a_second_derivative():
 def test_a_gradient_needs_no_dense_array(name):
     sizes = {"samples": 50_000} if name == "sampled" else {"size": 50_000}
     gradient = jax.grad(lambda x: smooth(SOLVERS[name]([x, x + 1], epsilon=0.1, **sizes)))
-    assert temporaries(gradient, (50_000, 3)) < 5e8  # a dense array takes 1e10
+    assert temporaries(gradient, (50_000, 5)) < 5e8  # a dense array takes 1e10

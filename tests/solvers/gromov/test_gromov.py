@@ -90,7 +90,11 @@ def test_results_and_their_derivatives(kind, fused, rho, masses):
     assert solution.converged and np.abs(found - P).sum() < 3e-3
     assert_close(solution.value, values[0], 1e-5)
     assert_close(solution.distortion, values[1], 1e-3)
-    assert_close(solution.plan.barycentric_map(), P @ Y / P.sum(1, keepdims=True), 3e-3)
+    assert_close(
+        solution.plan.barycentric_map(Y if kind == "asymmetric" else None),
+        P @ Y / P.sum(1, keepdims=True),
+        3e-3,
+    )
     differences = np.stack([(exact(h, P)[0] - values) / 1e-4 for h in 1e-4 * np.eye(5)], 1)
     assert (
         np.abs(slopes - differences)
@@ -109,10 +113,10 @@ def test_the_second_derivative(x64):
 
 @pytest.mark.parametrize("cost", ["sqeuclidean", "euclidean"])
 def test_a_given_start_leads_where_plain_steps_do(cost, rng):
-    x, y = stroke(1100, 30, rng), stroke(1700, 27, rng)
+    x, y = (z / z.std(0).mean() for z in (stroke(1100, 30, rng), stroke(1700, 27, rng)))
     matrices = cdist(x, x, cost), cdist(y, y, cost)
     problem = expected.Problem(
-        *matrices, np.full(30, 1 / 30), np.full(27, 1 / 27), 0.02 * matrices[0].mean() ** 2
+        *matrices, np.full(30, 1 / 30), np.full(27, 1 / 27), 0.015 * matrices[0].mean() ** 2
     )
     spaces, values = (otx.PointCloud(x, cost=cost), otx.PointCloud(y, cost=cost)), set()
     for scores in (0 * x[:, :1] * y[:, 0], x @ y.T, -x @ y.T, x[:, ::-1] @ y.T):
@@ -156,8 +160,8 @@ def test_a_symmetric_shape_leaves_the_product_plans_saddle(p):
         expected.solve(problem, np.diag(w), 1e-6),
     )
     assert_close(solution.value, expected.value(problem, best), 1e-4)
-    assert solution.value < 0.7 * expected.value(problem, expected.solve(problem, tol=1e-3))
-    assert solution.plan.marginals()[0].shape == (9, 8) and solution.plan.barycentric_map().shape == (9, 8, 2)
+    assert solution.value < 0.7 * expected.value(problem, expected.step(problem, np.outer(w, w))[0])
+    assert solution.plan.marginals()[0].shape == (9, 8) and solution.plan.barycentric_map().shape == (72, 2)
 
 
 @pytest.mark.parametrize("kind", ["clouds", "asymmetric"])
@@ -170,7 +174,6 @@ def test_unregularised_plans_are_stationary_with_the_values_gradient(kind):
         )
         return solution.value, solution
 
-    value = jax.jit(run)
     (dx, da, dalpha), solution = jax.jit(jax.grad(run, (0, 1, 2), has_aux=True))(X, A, np.float32(0.3))
     P, matrices = np.float64(solution.plan.dense()), SPACES[kind][1](X)
     distortion, paid = expected.four_index_sum(*matrices, P), (np.where(P > 0, M, 0) * P).sum()
@@ -187,11 +190,8 @@ def test_unregularised_plans_are_stationary_with_the_values_gradient(kind):
         lambda t: 0.3 * expected.four_index_sum(*SPACES[kind][1](np.float64(X) + t * DX), P)
     )
     assert_close((dx * DX).sum(), slope, 1e-3)
-    assert_close(
-        da @ (A * DA),
-        reference.slope(lambda t: float(value(X, A * np.float32(1 + t * DA), np.float32(0.3))[0]), 3e-3),
-        0.05,
-    )
+    change = A * (DA - A @ DA)
+    assert_close(da @ change, reference.slope(lambda t: reference.exact(C, A + t * change, B), 1e-3), 0.05)
     assert np.allclose(solution.plan.T.top_k(2)[0], -np.sort(-P.T)[:, :2])
     assert (P[solution.plan.sample(jax.random.key(0), 50)] > 0).all()
 
