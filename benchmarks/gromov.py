@@ -42,14 +42,14 @@ def ours(solve, *arguments):
 
 
 def ott_settings(geometries, epsilon, settings):
-    """OTT-JAX's plans, with its epsilon at half of ours."""
+    """OTT-JAX's plans, with its epsilon at half of ours. Its kernel mode underflows, and is left out."""
     from ott.problems.quadratic.quadratic_problem import QuadraticProblem
     from ott.solvers.linear import acceleration, sinkhorn
     from ott.solvers.quadratic.gromov_wasserstein import GromovWasserstein
 
     for name in settings:
         momentum = acceleration.Momentum(value=1.5) if "momentum" in name else None
-        inner = sinkhorn.Sinkhorn(lse_mode="kernel" not in name, momentum=momentum)
+        inner = sinkhorn.Sinkhorn(momentum=momentum)
         solver = GromovWasserstein(inner, epsilon=epsilon / 2, warm_start=True, max_iterations=100)
         build = compiled(lambda *both, solver=solver: solver(QuadraticProblem(*both)).matrix, *geometries)
         yield f"OTT, {name}", build.seconds, *timed(build.result, *geometries)
@@ -59,15 +59,14 @@ def pot_settings(A, B, epsilon, settings):
     import ot
 
     for name in settings:
-        dtype = np.float32 if "float32" in name else np.float64
         options = (
             {"warmstart": True, "tol": 1e-3 / len(A), "stopThr": 1e-3 / len(A) ** 0.5}
             if "warm" in name
             else {}
         )
 
-        def solve(dtype=dtype, options=options):
-            return ot.gromov.entropic_gromov_wasserstein(dtype(A), dtype(B), epsilon=epsilon, **options)
+        def solve(options=options):
+            return ot.gromov.entropic_gromov_wasserstein(A, B, epsilon=epsilon, **options)
 
         yield f"POT, {name}", "", *timed(solve)
 
@@ -106,7 +105,7 @@ def snare(folder, peers):
 
         geometries = [Geometry(np.float32(C)) for C in (A, B)]
         runs.append(pot_settings(A, B, epsilon, ["default", "warm"]))
-        runs.append(ott_settings(geometries, epsilon, ["log", "log and momentum", "kernel"]))
+        runs.append(ott_settings(geometries, epsilon, ["plain", "momentum"]))
     for name, build, time, P in (run for each in runs for run in each):
         value, missed = objective(A, B, P, epsilon)
         row(name, time, time / seconds, f"{foscttm(P, y):.4f}", f"{value:.6f}", missed, build)
@@ -177,7 +176,7 @@ def point_clouds(folder, peers):
         "marginal error",
         "compile",
     )
-    for data, epsilon in (("colours", 0.05), ("colours", 0.01), ("spiral", 0.05), ("spiral", 0.01)):
+    for data, epsilon in (("colours", 0.05), ("spiral", 0.05), ("spiral", 0.01)):
         x, y = shapes(data, 2000)
         A, B = squared_distances(x, x), squared_distances(y, y)
         build, seconds, solution, P = ours(between, x, y, np.float32(epsilon))
@@ -186,7 +185,7 @@ def point_clouds(folder, peers):
             from ott.geometry.pointcloud import PointCloud
 
             runs.append(pot_settings(A, B, epsilon, ["warm"]))
-            runs.append(ott_settings([PointCloud(x), PointCloud(y)], epsilon, ["log and momentum", "kernel"]))
+            runs.append(ott_settings([PointCloud(x), PointCloud(y)], epsilon, ["plain", "momentum"]))
         for name, build, time, P in (run for each in runs for run in each):
             value, missed = objective(A, B, P, epsilon)
             row(data, epsilon, name, time, time / seconds, f"{value:.5f}", missed, build)

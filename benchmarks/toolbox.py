@@ -93,7 +93,7 @@ def pairwise(peers):
         "OTT",
         "best / ours",
     )
-    for share in (0.05, 0.01, 0.002):
+    for share in (0.05, 0.01):
         epsilon = float(share * mean)
         seconds, values = once(lambda epsilon=epsilon: otx.pairwise(clouds, epsilon=epsilon).check().values)
         if not peers:
@@ -139,7 +139,7 @@ def ranks(peers):
         "compile",
     )
     for epsilon in (0.01, 0.001):
-        with jax.enable_x64(True):
+        with jax.enable_x64(True):  # the answer is our own in float64, which the tests hold to NumPy's
             exact = jax.device_get(
                 jax.jit(with_gradient(lambda v, e=epsilon: otx.soft_rank(v, epsilon=e)))(np.float64(v))
             )

@@ -47,7 +47,7 @@ def main():
     }
     draw(axes[1, 0], equal, curves, "equal variances, at epsilon = 0.5")
     for name, method in (("IBP", otx.IBP()), ("debiased", otx.Debiased())):
-        solution = otx.barycenter(GRID, unequal, epsilon=0.2, method=method, tol=1e-5, history=True)
+        solution = otx.barycenter(GRID, unequal, epsilon=0.2, method=method, tol=1e-4, history=True)
         axes[1, 1].semilogy(solution.history, label=name)
     axes[1, 1].set(title="convergence, with acceleration", xlabel="step", ylabel="error")
     axes[1, 1].legend(fontsize=8)

@@ -1,4 +1,4 @@
-"""Gromov-Wasserstein: match a spiral in the plane to a Swiss roll in space, and then learn a flat embedding."""
+"""Gromov-Wasserstein: match a flat spiral to a Swiss roll in space, and then learn an embedding."""
 
 import argparse
 from pathlib import Path

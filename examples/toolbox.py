@@ -16,7 +16,7 @@ def partial(rng):
     x, y = rng.normal(size=(2, 70, 2)) * [0.3, 0.6] + np.array([[[0, 0]], [[1.5, 0]]])
     y[:14] = rng.normal(size=(14, 2)) * 0.2 + [-1, 3]
     figure, axes = plt.subplots(1, 3, figsize=(10, 3.4), sharey=True, layout="constrained")
-    for axis, mass in zip(axes, (1.0, 0.8, 0.3), strict=True):
+    for axis, mass in zip(axes, (1.0, 0.7, 0.3), strict=True):
         plan = otx.transport(otx.PointCloud(x, y), mass=mass).check().plan
         otx.plot.matching(plan, ax=axis).set_title(f"mass = {mass}")
     return figure

@@ -33,8 +33,8 @@ from ot_jax.solvers.line.barycenter import LineBarycenterSolution, barycenter_1d
 from ot_jax.solvers.line.frank_wolfe import FrankWolfe
 from ot_jax.solvers.line.sliced import SlicedSolution, sliced_transport
 from ot_jax.solvers.line.transport import transport_1d
-from ot_jax.solvers.pairwise import PairwiseSolution, pairwise
-from ot_jax.solvers.soft import soft_quantile, soft_rank, soft_sort, soft_top_k
+from ot_jax.solvers.pairwise.pairwise import PairwiseSolution, pairwise
+from ot_jax.solvers.soft.operators import soft_quantile, soft_rank, soft_sort, soft_top_k
 
 __version__ = "0.1.0"
 

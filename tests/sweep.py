@@ -282,7 +282,7 @@ def _partial(exact, C, a, b, mass, epsilon):
 
 
 def partial(seed):
-    C, a, b, mass, epsilon = data = _part(seed)
+    C, *_, epsilon = data = _part(seed)
     gradient, solution = _partial(False, *data)
     yield solution.converged
     exact = reference_partial.entropic(np.where(C < 1e6, C, np.inf), *data[1:])

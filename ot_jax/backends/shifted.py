@@ -13,18 +13,19 @@ from ot_jax.core.arrays import Columns, Rows, dot, replace
 
 
 class Shifted(Backend):
+    """Its `costs` lack the two terms, which change neither the shape nor the forbidden pairs."""
+
+    costs: Costs
     inner: Backend
     rows: Rows
     columns: Columns
 
-    @property
-    def costs(self) -> Costs:  # type: ignore[override]
-        """Those without the two terms, which have the same shape and forbid the same pairs."""
-        return self.inner.costs
+    def __init__(self, inner: Backend, rows: Rows, columns: Columns):
+        self.costs, self.inner, self.rows, self.columns = inner.costs, inner, rows, columns
 
     @property
-    def T(self) -> Self:
-        return replace(self, inner=self.inner.T, rows=self.columns, columns=self.rows)
+    def T(self) -> "Shifted":
+        return Shifted(self.inner.T, self.columns, self.rows)
 
     def minimum(self, g: Columns) -> Rows:
         return self.inner.minimum(g - self.columns) + self.rows
@@ -55,7 +56,7 @@ class Shifted(Backend):
         return self.inner.workspace()
 
     def resident(self) -> Backend:
-        return replace(self, inner=self.inner.resident())
+        return Shifted(self.inner.resident(), self.rows, self.columns)
 
     def within(self, accuracy: Scalar | float) -> Self:
         return replace(self, inner=self.inner.within(accuracy))

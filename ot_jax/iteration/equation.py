@@ -32,6 +32,10 @@ class Equation(eqx.Module):
         """The relative residual past which the linear solve gains nothing, if that is more than round-off."""
         return 0.0
 
+    def norm(self) -> float:
+        """About that of dT/dz, which sets the round-off of a product with it."""
+        return 1.0
+
     def active(self) -> Bool[Array, " size"] | None:
         """The entries of z on which the update depends, or None to treat all alike."""
         return None

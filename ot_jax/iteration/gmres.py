@@ -48,8 +48,9 @@ def gmres(
     active: Array | bool = True,
     transposed: bool = False,
     regular: bool = False,
+    norm: float = 1.0,
 ) -> tuple[Vector, Scalar]:
-    """Solve A x = b, for an A of norm about 1, to the relative residual `tol`.
+    """Solve A x = b, for an A of about this `norm`, to the relative residual `tol`.
 
     At the entries that are not `active`, A has the identity's columns, or if `transposed` its rows. They
     follow by substitution, and stay out of the Krylov space, where their size could hide the rest's error.
@@ -99,7 +100,7 @@ def gmres(
     state = lax.while_loop(lambda state: state.improving, cycle, start)
     # No x has a residual below the round-off of A x. That excuses one of up to 1%, or any if A is
     # known to be `regular`, so that x cannot have grown without bound.
-    floor = 32 * round_off(b) * jnp.linalg.norm(state.x)
+    floor = 32 * norm * round_off(b) * jnp.linalg.norm(state.x)
     floor = jnp.minimum(floor, jnp.inf if regular else 0.01 * state.size)
     x = jnp.where(active, scale * state.x, b if transposed else b + scale * state.residual)
     return x, (state.norm - floor) / (state.size + tiny(b))

@@ -124,6 +124,7 @@ def _iterate(options: Implicit, transposed: bool, equation: Equation, z: Vector,
         active=True if active is None else active,
         transposed=transposed,
         regular=equation.ridge > 0,
+        norm=equation.norm(),
     )
     return jnp.where(residual <= (options.tol or jnp.maximum(tol, equation.passable)), x, jnp.nan)
 

@@ -37,7 +37,9 @@ def find_root(
         value, slope = _with_slope(fn, search.x, parameters)
         low, high = jnp.where(value < 0, search.x, search.low), jnp.where(value < 0, search.high, search.x)
         x = search.x - value / slope
-        close = (jnp.abs(x - search.x) <= atol + rtol * jnp.abs(x)) & (slope < jnp.inf)
+        close = (
+            (jnp.abs(x - search.x) <= atol + rtol * jnp.abs(x)) & (slope < jnp.inf) & (jnp.abs(x) < jnp.inf)
+        )
         x = jnp.where(close | ((x > low) & (x < high)), jnp.clip(x, low, high), (low + high) / 2)
         held = search.done | (value == 0)
         done = held | ~(jnp.abs(x - search.x) > atol + rtol * jnp.abs(x))

@@ -41,8 +41,9 @@ from ot_jax.plans.rounding import Point, Rounding, envelope, rounding
 class Plan(eqx.Module):
     """The plan `P = (a x b) exp((f + g - C) / epsilon)`, which is never stored.
 
-    Everything but the samples is differentiable, and only `dense` and `log_dense` need n*m memory. The methods
-    of a plan that vmap returned map over its batch, and their array arguments then need the same leading axes.
+    Everything but the samples is differentiable, and only `dense` and `log_dense` need n*m memory. The
+    methods of a plan that vmap returned map over its batch, and their array arguments then need the same
+    leading axes.
 
     Examples:
         >>> plan = otx.sinkhorn(otx.PointCloud([0.0, 1.0], [1.5, 0.5]), epsilon=0.02).plan

@@ -72,7 +72,7 @@ class SparsePlan(Plan):
         return log_weights(self._dense())
 
     def _by_row(self, scores: Array) -> tuple[Array, Array, Array]:
-        """The order of the entries by row and then by falling score, their rows, and their places in those."""
+        """The entries in order of row and then of falling score, their rows, and their places in those."""
         entries = jnp.arange(len(self.rows), dtype=jnp.int32)
         rows, _, order = lax.sort((self.rows, -lax.stop_gradient(scores), entries), num_keys=2)
         return order, rows, entries - jnp.searchsorted(rows, rows).astype(jnp.int32)

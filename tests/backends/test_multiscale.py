@@ -169,6 +169,16 @@ def test_the_divergence_and_its_gradients_on_awkward_data():
     assert not faults and stalled <= 1
 
 
+def test_the_divergences_gradient_near_a_fit(rng):
+    y = colours(300, 300)[0]
+    x, w = np.float32(y + 1e-3 * rng.normal(size=y.shape)), np.ones(300)
+    gradient = jax.jit(jax.grad(lambda x: otx.sinkhorn_divergence(cloud(x, y), epsilon=0.6).value))(x)
+    cross, own = (
+        sweep.in_points(entropic.solve(cdist(x, z, "sqeuclidean"), w, w, 0.6).P, x, z) for z in (y, x)
+    )
+    assert sweep.distance(gradient, cross - own) < 0.02
+
+
 def test_a_plan_with_rho_and_its_gradient_equal_the_stored_ones_on_a_mesh():
     x, y = colours(700, 500)
 

@@ -9,7 +9,7 @@ from cases import assert_close, small_digits
 from reference import power_cost
 
 import ot_jax as otx
-from ot_jax.solvers import pairwise
+from ot_jax.solvers.pairwise import runner
 
 IMAGES = small_digits(14)[::500]
 POINTS = [np.float32(np.argwhere(image > 30)) for image in IMAGES]
@@ -48,7 +48,7 @@ def test_exact_costs_in_two_size_classes_for_an_asymmetric_cost(monkeypatch):
     def cost(x, y):
         return abs(x - y + 1).sum()
 
-    monkeypatch.setattr(pairwise, "PROGRAM_WORK", 0)
+    monkeypatch.setattr(runner, "PROGRAM_WORK", 0)
     few = [POINTS[0][:3], POINTS[1][:9], POINTS[2][:30]]
     solution = otx.pairwise(few, POINTS[3:5], epsilon=0, cost=cost)
     for i, j in np.ndindex(3, 2):
@@ -78,7 +78,7 @@ def test_the_gradient_under_jit(rng):
 def test_one_large_cloud_does_not_pad_the_rest():
     sizes = np.r_[np.full(2000, 20), 5000]
     pairs = np.transpose(np.triu_indices(len(sizes), 1))
-    assert sorted(set(pairwise._size_classes(sizes, pairs))) == [32, 5120]
+    assert sorted(set(runner.size_classes(sizes, pairs))) == [32, 5120]
 
 
 @pytest.mark.parametrize(

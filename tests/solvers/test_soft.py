@@ -116,3 +116,29 @@ def test_shapes_and_refusals():
         otx.soft_top_k(v, 6, epsilon=0.1)
     with pytest.raises(ValueError, match="last axis"):
         otx.soft_sort(1.0, epsilon=0.1)
+
+
+@jax.jit
+def among_many(v, epsilon):
+    quantiles = jax.value_and_grad(
+        lambda v: otx.soft_quantile(v, np.float32([0, 0.9]), epsilon=epsilon).sum()
+    )
+    return otx.soft_top_k(v, 5, epsilon=epsilon, mask=True), *quantiles(v)
+
+
+@pytest.mark.parametrize("epsilon", [1e-2, 1e-4, 1e-7])
+def test_one_value_among_many_keeps_its_place(epsilon, rng):
+    v = np.float32(rng.normal(size=20_000) + 100)
+    mask, quantiles, gradient = among_many(v, epsilon)
+    assert abs(mask.sum() - 5) < 1e-3 and abs(gradient.sum() - 2) < 1e-2  # a shift moves both quantiles
+    assert abs(quantiles - np.quantile(v, [0, 0.9]).sum()) < 8 * epsilon**0.5
+
+
+def test_many_targets_take_sinkhorns_steps_to_the_same_ranks(rng):
+    v, probe = np.float32(load_breast_cancer().data[:300, 0]), np.float32(rng.normal(size=300))
+    ranks, pull = jax.vjp(jax.jit(lambda v: otx.soft_rank(v, epsilon=0.003)), v)
+    x, targets = np.float64((v - v.min()) / np.ptp(v)), np.linspace(0, 1, 300)
+    exact = entropic.solve((x[:, None] - targets) ** 2, np.ones(300), np.ones(300), 0.003)
+    G, inner = entropic.pull_back(exact, 300 * np.outer(probe, np.arange(300)))[0], (x > 0) & (x < 1)
+    assert_close(ranks, 300 * exact.P @ np.arange(300), 1e-3)
+    assert_close(pull(probe)[0][inner], 2 * (G.sum(1) * x - G @ targets)[inner] / np.ptp(v), 0.01)

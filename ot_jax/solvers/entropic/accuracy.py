@@ -42,7 +42,7 @@ class Goal(NamedTuple):
 
     @staticmethod
     def of(tol: Scalar, weights: PyTree, others: PyTree = None, to: float = FOR_PLANS) -> "Goal":
-        """The goal for a solve that may be differentiated in these weights, and in `others` that need `to`."""
+        """The goal for a solve that may be differentiated in the weights, and in `others` that need `to`."""
         wish = tightened(tightened(tol, weights, to=FOR_WEIGHTS), others, to=to)
         return Goal(tol, wish, jnp.full_like(tol, jnp.nan))
 

@@ -79,10 +79,12 @@ class Capped(Problem):
         return jnp.minimum(softmin, g.max())
 
     def payoff(self, f: Rows, g: Columns) -> Scalar:
-        first, second = (
-            (w * (h - h.max())).sum() + self.mass * h.max() for w, h in ((self.a, f), (self.b, g))
-        )
-        return first + second
+        def side(w: Array, h: Array) -> Scalar:
+            # Any level gives the same. This one keeps a far threshold, or a large weight, from cancelling.
+            level = lax.stop_gradient(jnp.where(2 * self.mass < w.sum(), h.max(), 0))
+            return (w * (h - level)).sum() + self.mass * level - (w.sum() - self.mass) * (h.max() - level)
+
+        return side(self.a, f) + side(self.b, g)
 
     def column_error(self, step: Columns, ratios: Columns) -> Scalar:
         """By how much a step of g moved the columns, which bounds the rows' error after it."""
@@ -142,7 +144,7 @@ def _step(
 
     The threshold needs all the rows' soft-minima, so they take a sweep of their own.
     """
-    rows = kernel.f0 / epsilon + kernel.sweep(offset, lambda _: -jnp.inf)[0]
+    rows = kernel.f0 / epsilon + kernel.sweep(offset, lambda s: jnp.full_like(s, -jnp.inf))[0]
     f = cut_off(jnp.where(lonely[0], jnp.inf, rows), problem.a, problem.mass)[0]
     q = kernel.sweep(offset, lambda s: jnp.minimum(f.max() - s / epsilon, 0))[1]
     columns = jnp.where(lonely[1], jnp.inf, anchor / epsilon + q)
@@ -183,7 +185,7 @@ class PartialIteration(Capped, FixedPoint):
         return kernel_reach(self.epsilon)
 
     def recentre(self, anchor: Columns) -> Columns:
-        return anchor - anchor.max()  # which makes the threshold as precise as can be
+        return anchor - (self.b * anchor).sum() / self.b.sum()
 
     def evaluate(
         self, workspace: Softmins, anchor: Columns, offset: Columns, epsilon: Scalar, count: Array
@@ -191,14 +193,10 @@ class PartialIteration(Capped, FixedPoint):
         f, g, moved, ratios = _step(self, workspace, self.lonely, anchor, offset, epsilon)
         step, wanted, mass = moved - offset, self.b * ratios, self.mass
         dual = epsilon * (self.payoff(f, g) - mass)
-        size = (
-            jnp.abs(f.max())
-            + jnp.abs(g.max())
-            + sum(totals(self.a * (f.max() - f), self.b * (g.max() - g))) / mass
-        )
+        size = sum(totals(self.a * jnp.abs(f), self.b * jnp.abs(g))) / jnp.maximum(self.a.sum(), self.b.sum())
         infeasible: Array | bool = False
         if self.ceiling is not None:
-            # A feasible plan costs at most the ceiling, and its entropy is that of a plan on the lightest row.
+            # A feasible plan costs at most the ceiling, and has at most the entropy of the lightest row.
             least = jnp.where(self.a > 0, self.a, jnp.inf).min()
             bound = mass * (self.ceiling + 1e-3 * jnp.abs(self.ceiling) - epsilon * log(least + tiny(least)))
             reachable = (

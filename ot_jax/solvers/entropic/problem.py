@@ -1,5 +1,6 @@
 """An entropic problem between two measures: its checks and its dual objective."""
 
+import math
 from typing import Any, Self
 
 import equinox as eqx
@@ -46,6 +47,11 @@ class Problem(eqx.Module):
         if len(self.a) != len(self.b):
             return jnp.array(False)
         return (self.a == self.b).all() & self.backend.costs.looks_symmetric()
+
+    def norm(self) -> float:
+        """That of a step's Jacobian. Each potential of the smaller side moves many of the larger."""
+        n, m = len(self.a), len(self.b)
+        return math.sqrt(max(n, m) / min(n, m))
 
     def potentials(self, z: Array) -> tuple[Rows, Columns]:
         """Split a vector of unknowns into f and g. One of a single side's length stands for both."""

@@ -10,7 +10,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
 
-from ot_jax.backends.base import Backend
+from ot_jax.backends.base import Backend, Survey
 from ot_jax.core.arrays import check_count, check_flag, log_weights, replace, round_off, select
 from ot_jax.core.batching import batch_max, chunked_under_vmap
 from ot_jax.core.eager import resized
@@ -232,12 +232,16 @@ def settle(
     invalid: Array,
     symmetric: Array,
     mirrored: Array,
+    survey: Survey | None = None,
 ) -> tuple[Problem, Run]:
-    """Iterate until the goal is met. The state's `inner.result` holds the potentials, still unmeasured."""
+    """Iterate until the goal is met. The state's `inner.result` holds the potentials, still unmeasured.
+
+    A caller who knows the costs' scale may give their `survey`.
+    """
     backend = problem.backend.resident().within(jnp.minimum(PASS_SHARE * goal.tol, goal.wish))
     if options.coarsens(backend):
         start = _coarse_start(options, problem, backend, start, goal, invalid, mirrored)
-    return _anneal(options, problem, backend, start, goal, invalid, symmetric, mirrored)
+    return _anneal(options, problem, backend, start, goal, invalid, symmetric, mirrored, survey)
 
 
 def _iterate(
@@ -261,10 +265,11 @@ def _anneal(
     skip: Array,
     symmetric: Array,
     mirrored: Array,
+    survey: Survey | None = None,
 ) -> tuple[Problem, Run]:
     """Run the accelerated iteration. It reads the costs from `backend` alone."""
     a, b, epsilon, forbids = problem.a, problem.b, problem.epsilon, backend.costs.forbids
-    survey = backend.survey(a, b, Accelerated.widest(epsilon) if forbids else math.inf)
+    survey = survey or backend.survey(a, b, Accelerated.widest(epsilon) if forbids else math.inf)
     warm = jnp.array(False) if start is None else jnp.isfinite(start).all()
     start = jnp.zeros_like(b) if start is None else jnp.where(warm, start, 0)
     top = jnp.zeros((), jnp.int32)

@@ -23,7 +23,7 @@ from ot_jax.solvers.entropic.accuracy import Goal
 from ot_jax.solvers.entropic.penalty import Pair
 from ot_jax.solvers.gromov.equation import Point, Reading, read
 from ot_jax.solvers.gromov.linear import Solved
-from ot_jax.solvers.gromov.problem import Frame, Gromov, Tangent, difference
+from ot_jax.solvers.gromov.problem import NO_MASS, Frame, Gromov, Tangent, difference
 
 DEPTH = 4  # of Anderson's memory
 LOOSEST, FORCING = 1e-3, 0.15  # the tolerance of an early step's transport, and its share of a later move
@@ -124,7 +124,7 @@ class Descent(Solver[DescentState]):
     def step(self, state: DescentState, workspace: None, count: Array) -> DescentState:
         problem, tangent, first = self.problem, self._tangent(state.trial), count == 0
         frame, goal = problem.frame(tangent), self._goal(state)
-        solved = self.transport(problem, *problem.geometry(tangent, frame), state.start, goal)
+        solved = self.transport(problem, tangent, frame, state.start, goal)
         point = Point(tangent, solved.f, solved.g)
         seen = Iterate(point, frame, read(problem, frame, point, hasty=True))
         weights = self._weights(seen.reading)
@@ -202,7 +202,7 @@ class Descent(Solver[DescentState]):
         )
 
     def _change(self, state: DescentState, seen: Iterate, weights: Vector) -> Change:
-        """The root of KL(P | Q) + KL(Q | P) bounds the L1 distance between two plans, by Pinsker's inequality.
+        """The root of KL(P | Q) + KL(Q | P) bounds the L1 distance of two plans (Pinsker's inequality).
 
         That sum is <P - Q, log P - log Q>, and the logarithms are linear in the potentials and the tangents.
         """
@@ -256,6 +256,9 @@ class Descent(Solver[DescentState]):
         error = jnp.maximum(
             error, jnp.where(first, jnp.inf, jnp.maximum(move / MOVE_PER_TOL, change.residual))
         )
+        if problem.penalty is not None:  # an empty plan is stationary, whatever its shape
+            empty = (reading.mass < 2 * NO_MASS * problem.natural_mass(problem.shares())) & (move < SETTLED)
+            move, error = jnp.where(empty, 0, move), jnp.where(empty, 0, error)
         progress = first | (change.gain > noise) | (move < 0.7 * course.least)
         idle = jnp.where(progress, 0, course.idle + 1)
 

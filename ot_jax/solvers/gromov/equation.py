@@ -69,7 +69,7 @@ def read(problem: Gromov, frame: Frame | Pair, point: Point, hasty: bool = False
     gradient = problem.gradient(moments, hasty)
     groups = (
         problem.distortion_terms(gradient, moments),
-        # The step's dual value less its cost. Unlike H itself, that is right to second order in the marginals.
+        # The step's dual value less its cost. Unlike H, that is right to second order in the marginals.
         (*gains, *(-x for x in point.tangent.terms(moments))),
         # The returned plan's f takes up the mass, and is rounded once more.
         (
@@ -106,7 +106,9 @@ class Stationary(Equation):
         ones = Point(Tangent(core, a, b, a[0]), a, b)
         cross = problem.cross.square if isinstance(problem.cross, Features) else problem.cross
         size = problem.epsilon + (0 if cross is None else jnp.abs(finite_or_zero(cross)).mean())
-        return ones, Point(Tangent(math.sqrt((len(a) + len(b)) / core.size) / 8, 1 / 8, 1 / 8, size), 1, 1)
+        # The tangent answers strongly to the potentials, so it counts for less.
+        factors: Any = math.sqrt((len(a) + len(b)) / core.size) / 8, 1 / 8, 1 / 8, size, 1, 1
+        return ones, jax.tree.unflatten(jax.tree.structure(ones), factors)
 
     def join(self, point: Point) -> Vector:
         return ravel_pytree(jax.tree.map(jnp.multiply, point, jax.lax.stop_gradient(self._layout()[1])))[0]

@@ -93,7 +93,8 @@ class ConditionalGradient(Solver[ConditionalState]):
         value = self._value(state.gradient, state.moments)
         size = dot(tangent.rows, a) + dot(tangent.columns, b) + abs(tangent.cross * moments.cross)
         excess = jnp.maximum(gap + (bounds.upper - bounds.lower) - 2 * round_off(gap) * size, 0)
-        error = jnp.where(state.feasible, excess / (abs(value) + tiny(gap)), jnp.inf)
+        lost = (size > 0) & (size < tiny(size) ** 0.85)  # the products underflow
+        error = jnp.where(state.feasible & ~lost, excess / (abs(value) + tiny(gap)), jnp.inf)
         # Steps from vertex to vertex come to an end, so they go on to it. Shorter ones only approach it.
         arrived = state.feasible & ((gap <= round_off(gap) * size) | (~whole & (error <= self.tol / 10)))
         infeasible = bounds.lower == jnp.inf
@@ -104,7 +105,11 @@ class ConditionalGradient(Solver[ConditionalState]):
         def mixed(x: Array, y: Array) -> Array:
             return (1 - length) * x + length * y
 
-        plan = select(stay, state.plan, entries) if problem.concave else mixed(state.plan, vertex.dense())
+        plan = (
+            select(stay, state.plan, entries)
+            if isinstance(state.plan, Entries)
+            else mixed(state.plan, vertex.dense())
+        )
         moments, gradient = jax.tree.map(mixed, (state.moments, state.gradient), (moments, gradient))
         value = self._value(gradient, moments)
         return ConditionalState(

@@ -131,13 +131,14 @@ def gromov_wasserstein_divergence(
     Examples:
         >>> x = jnp.array([[0.0, 0.0], [1.0, 0.0], [0.0, 2.0], [2.0, 3.0]])
         >>> mirrored = otx.PointCloud(x[::-1, ::-1])
-        >>> abs(float(otx.gromov_wasserstein_divergence(otx.PointCloud(x), mirrored, epsilon=2.0).value)) < 1e-3
+        >>> solution = otx.gromov_wasserstein_divergence(otx.PointCloud(x), mirrored, epsilon=2.0)
+        >>> abs(float(solution.value)) < 1e-3
         True
     """
     inputs = Inputs(first, second, a, b, epsilon, cross, alpha, rho, tol)
     options = _options("gromov_wasserstein_divergence", adjoint, max_steps, history, progress)
     inputs.against_themselves()  # it refuses a rectangular matrix, which padding could make square
-    given = (init, None, None)
+    given: tuple[Any, ...] = init, None, None
     if isinstance(init, GromovWassersteinDivergenceSolution):
         given = init.cross, init.self_a, init.self_b
     starts = tuple(map(_start, given, _shapes(inputs)))

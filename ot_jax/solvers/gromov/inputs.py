@@ -5,10 +5,10 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, PyTree, Scalar
 
-from ot_jax.core.arrays import as_scalar, dot, is_traced, is_zero, replace, working_dtype
+from ot_jax.core.arrays import as_scalar, is_traced, is_zero, replace, working_dtype
+from ot_jax.core.devices import on_cpu
 from ot_jax.core.eager import resized, size_classes
 from ot_jax.core.faults import (
     Faults,
@@ -31,12 +31,14 @@ from ot_jax.geometry.base import (
     targets,
 )
 from ot_jax.geometry.bridge import Bridge
+from ot_jax.geometry.point_cloud import AUTO_POINTS
 from ot_jax.solvers.entropic.penalty import Penalty
 from ot_jax.solvers.entropic.problem import balanced
 from ot_jax.solvers.gromov.problem import Gromov
-from ot_jax.solvers.gromov.spaces import Features, Space, squared_points, stored
+from ot_jax.solvers.gromov.spaces import Features, Space, matched, squared_points, stored
 
 WORK = 16  # operations for each pair, as padding counts them
+TILED_FROM = 2**16  # points a side. Below, compiling the multiscale back end costs most of what it saves.
 
 
 class Inputs(eqx.Module):
@@ -110,7 +112,8 @@ class Inputs(eqx.Module):
             replace(self, first=self.second, a=self.b, cross=crosses[1]),
         )
 
-    def problem(self) -> tuple[Gromov, Faults]:
+    def problem(self) -> tuple[Gromov, Scalar, Faults]:
+        """The problem, and a constant that its distortion lacks."""
         dtype, (n, m), penalty = self.tol.dtype, self.shape, self.penalty
         a, b, faults = balanced(
             flat_weights(self.a, n, dtype), flat_weights(self.b, m, dtype), (self.a, self.b), penalty
@@ -124,10 +127,9 @@ class Inputs(eqx.Module):
         for name, space in (("first", first), ("second", second)):
             if space.features is None:
                 faults |= finite_fault(name, space.even)
-        if first.features is None and second.features is None and penalty is None:
-            # Only differences between the two count, and a common level would add round-off.
-            level = lax.stop_gradient(dot(a, dot(first.even, a)) + dot(b, dot(second.even, b))) / 2
-            first, second = (replace(space, even=space.even - level) for space in (first, second))
+        constant = jnp.zeros_like(self.alpha)
+        if penalty is None:
+            first, second, constant = matched(first, second, a, b)
         cross: Features | Array | None = None
         if self.cross is not None:
             costs = backend_of(prepared(self.cross, a, b)).costs
@@ -145,6 +147,8 @@ class Inputs(eqx.Module):
 
         clouds = [each for each in geometries if isinstance(each, PointCloud)]
         backend = next((cloud.backend for cloud in clouds if cloud.backend != "auto"), "auto")
+        if backend == "auto" and on_cpu() and AUTO_POINTS <= min(n, m) < TILED_FROM:
+            backend = "stream"
         mesh = next((cloud.mesh for cloud in clouds if cloud.mesh is not None), None)
         ends = (
             None if isinstance(each, CostMatrix) else targets(each).astype(dtype) for each in geometries[:2]
@@ -153,9 +157,11 @@ class Inputs(eqx.Module):
         bridge = Bridge(None, tuple(ends), tuple(sides))  # type: ignore[arg-type]
         epsilon = with_trusted_slope(self.epsilon, n * m)
         doubled = penalty and replace(penalty, rho=2 * penalty.rho)
-        return Gromov(
-            first, second, cross, a, b, masses, self.alpha, epsilon, doubled, bridge, (backend, mesh)
-        ), faults
+        return (
+            Gromov(first, second, cross, a, b, masses, self.alpha, epsilon, doubled, bridge, (backend, mesh)),
+            constant,
+            faults,
+        )
 
 
 def _own(name: str, geometry: Any) -> Geometry:

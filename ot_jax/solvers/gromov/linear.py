@@ -6,10 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from ot_jax.backends.anchored import Softmins
-from ot_jax.backends.base import Backend
-from ot_jax.core.arrays import Columns, Rows, dot, log_weights, replace, round_off
+from ot_jax.backends.base import Backend, Survey
+from ot_jax.core.arrays import Columns, Rows, dot, replace, round_off
 from ot_jax.geometry.base import backend_of
-from ot_jax.geometry.bridge import Bridge
 from ot_jax.iteration.loop import Loop, Signal, Solver
 from ot_jax.solvers.entropic.accuracy import PASS_SHARE, Goal
 from ot_jax.solvers.entropic.alternating import kernel_reach, marginal_error
@@ -17,7 +16,7 @@ from ot_jax.solvers.entropic.penalty import Pair
 from ot_jax.solvers.entropic.problem import Problem
 from ot_jax.solvers.entropic.solve import Options, settle
 from ot_jax.solvers.entropic.unbalanced import Relaxed
-from ot_jax.solvers.gromov.problem import Gromov
+from ot_jax.solvers.gromov.problem import Frame, Gromov, Tangent
 
 SINKHORN_STEPS, AVERAGED_STEPS = 2000, 200
 
@@ -30,20 +29,25 @@ class Solved(NamedTuple):
     reached: Array  # whether the goal was
 
 
-def transported(problem: Gromov, geometry: Bridge, offsets: Pair, start: Columns, goal: Goal) -> Solved:
+def transported(problem: Gromov, tangent: Tangent, frame: Frame | Pair, start: Columns, goal: Goal) -> Solved:
     """Solve from the potential `start` of the whole tangent, or cold if that is NaN."""
+    (geometry, (rows, columns)), survey = problem.geometry(tangent, frame), None
     a, b, epsilon = problem.a, problem.b, problem.epsilon
-    if problem.penalty is None:  # the potentials absorb the offsets
-        linear, start, offsets = Problem(geometry, a, b, epsilon), start - offsets[1], (0.0, 0.0)
+    if problem.penalty is None:  # the potentials absorb the row and column terms
+        linear, start = Problem(geometry, a, b, epsilon), start - columns
+        if problem.lifted and problem.cross is None:  # a column's term is about its mean cost
+            survey = Survey(dot(b, tangent.columns), tangent.columns)
     else:
         # A constant changes only the mass. With a least cost of 0, that is between about 1 / (n m) and 1.
-        least = backend_of(geometry).minimum(log_weights(jnp.sign(b)) - offsets[1]) + offsets[0]
-        offsets = offsets[0] - jnp.where(a > 0, least, jnp.inf).min(), offsets[1]
-        linear = Relaxed(replace(geometry, offsets=offsets), a, b, epsilon, problem.penalty)
+        least = backend_of(geometry).minimum(jnp.where(b > 0, -columns, -jnp.inf)) + rows
+        rows -= jnp.where(a > 0, least, jnp.inf).min()
+        linear = Relaxed(replace(geometry, offsets=(rows, columns)), a, b, epsilon, problem.penalty)
     options, no = Options(None, None, Loop(SINKHORN_STEPS), None), jnp.array(False)
-    state = settle(options, linear, start, goal, no, no, no)[1].state.inner
+    state = settle(options, linear, start, goal, no, no, no, survey)[1].state.inner
     (f, g), value_error = state.result
-    return Solved(f - offsets[0], g - offsets[1], value_error, state.infeasible, state.best <= goal.tol)
+    if problem.penalty is not None:
+        f, g = f - rows, g - columns
+    return Solved(f, g, value_error, state.infeasible, state.best <= goal.tol)
 
 
 class AveragingState(NamedTuple):
@@ -68,7 +72,9 @@ class Averaging(Solver[AveragingState]):
         return state, self.backend.anchored(anchor, self.b, self.b, self.epsilon)
 
     def step(self, state: AveragingState, workspace: Any, count: Array) -> AveragingState:
-        rows = workspace.sweep(state.offset, lambda _: -jnp.inf)[0]  # which asks for no columns
+        rows = workspace.sweep(state.offset, lambda s: jnp.full_like(s, -jnp.inf))[
+            0
+        ]  # which asks for no columns
         change = (workspace.f0 - self.gap - state.anchor) / self.epsilon + rows - state.offset
         error = marginal_error(self.b, change - dot(self.b, change))
         stalled = (error >= state.error) & (error < round_off(error) ** 0.5)
@@ -79,8 +85,9 @@ class Averaging(Solver[AveragingState]):
         return Signal(state.error, done, jnp.abs(state.offset).max() > kernel_reach(self.tol))
 
 
-def mirrored(problem: Gromov, geometry: Bridge, offsets: Pair, start: Columns, goal: Goal) -> Solved:
+def mirrored(problem: Gromov, tangent: Tangent, frame: Frame | Pair, start: Columns, goal: Goal) -> Solved:
     """`transported`, for a balanced problem and a tangent that are both symmetric."""
+    geometry, offsets = problem.geometry(tangent, frame)
     backend, gap = backend_of(geometry).resident().within(PASS_SHARE * goal.tol), offsets[1] - offsets[0]
     start = jnp.where(jnp.isfinite(start).all(), start - offsets[1], -gap / 2)
     state = AveragingState(start, jnp.zeros_like(start), goal.tol + jnp.inf, jnp.int32(0))

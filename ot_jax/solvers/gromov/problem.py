@@ -133,7 +133,7 @@ class Gromov(eqx.Module):
                 columns = plan.marginals()[1].ravel()
             else:
                 moved, columns = self.a[:, None] * plan.matvec(jnp.hstack([G, Y]).T).T, plan.rmatvec(self.a)
-            moved, sent = jnp.hsplit(moved, [G.shape[1]])
+            moved, sent = moved[:, : G.shape[1]], moved[:, G.shape[1] :]
             core, rows, paid = self.first.gathered(moved), moved[:, 0], (X * sent).sum()
         else:
             P = plan.dense() if isinstance(plan, Plan | Kernel) else plan
@@ -143,7 +143,7 @@ class Gromov(eqx.Module):
             if cross and isinstance(self.cross, Features):
                 X, Y = self.cross.factors()
                 paid = (X * dot(P, Y)).sum()
-            elif cross and self.cross is not None:
+            elif cross and isinstance(self.cross, jax.Array):
                 paid = row_sums(jnp.where((P == 0) & (self.cross == jnp.inf), 0, self.cross) * P).sum()
         return Moments(core, rows, columns, paid)
 
@@ -181,7 +181,7 @@ class Gromov(eqx.Module):
     def tangent(self, gradient: Tangent, mass: Scalar) -> Tangent:
         """The cost of a step, in the units in which H has the factor 1."""
         quadratic, linear = self.coefficients(mass)
-        return Tangent(*(quadratic * x for x in gradient[:3]), linear)
+        return Tangent(*(quadratic * x for x in gradient))._replace(cross=linear)
 
     def coefficients(self, mass: Scalar) -> Pair:
         """The factors of E and of <M, Q>, in those units."""

@@ -75,12 +75,16 @@ class Start(eqx.Module):
 
 
 def solve(inputs: Inputs, start: Start | None, options: Options) -> tuple[GromovWassersteinSolution, Faults]:
-    problem, faults = inputs.problem()
+    problem, constant, faults = inputs.problem()
     start = jax.tree.map(lambda x: x.astype(inputs.tol.dtype) if eqx.is_inexact_array(x) else x, start)
     if start is not None and not isinstance(start.plan, Plan):
         faults["`init` has negative entries, so it is no plan."] = (start.plan < 0).any()
     method = _entropic if inputs.regularised else _unregularised
     solution = method(inputs, problem, lax.stop_gradient(start), any_fault(faults), options)
+    constant *= problem.masses[0] ** 2
+    solution = replace(
+        solution, value=solution.value + problem.alpha * constant, distortion=solution.distortion + constant
+    )
     return solution, faults | cost_fault(solution.status, ", or its square is out of range")
 
 

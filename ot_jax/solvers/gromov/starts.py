@@ -145,10 +145,12 @@ def _candidates(small: Gromov) -> tuple[Array, Scalar]:
     a, b, size = small.a, small.b, max(len(small.a), len(small.b), AXES)
     costs = jnp.stack([pad_to(space.even, (size, size)) for space in (small.first, small.second)])
     (left, right), sizes = jax.vmap(_axes)(costs, jnp.stack([pad_to(a, (size,)), pad_to(b, (size,))]))
-    starts = jnp.outer(a, b) + dot(left[:, : len(a)].T, dot(_pairings().astype(a.dtype), right[:, : len(b)]))
+    products = left[:, None, : len(a), None] * right[None, :, None, : len(b)]
+    changes = dot(jnp.asarray(_pairings(), a.dtype).reshape(-1, AXES**2), products.reshape(AXES**2, -1))
+    starts = jnp.outer(a, b) + changes.reshape(-1, len(a), len(b))
     quadratic, linear = small.coefficients(small.masses.mean())
     spread = 4 * quadratic * sizes[0] * sizes[1]
-    if small.cross is not None:
+    if isinstance(small.cross, jax.Array):
         spread += linear * jnp.linalg.norm(_centred(small.cross, a, b))
     return starts, spread + tiny(a) ** 0.5
 
@@ -166,7 +168,7 @@ def _run(small: Gromov, start: Array) -> tuple[Scalar, Array]:
         if small.penalty is not None:  # otherwise these terms add the same to every start's objective
             slope += quadratic * (gradient.rows[:, None] + gradient.columns)
         value = entropy + jnp.vdot(slope, P, precision="highest") / 2
-        C = (slope if small.cross is None else slope + linear * small.cross) / epsilon - anchor
+        C = (slope + linear * small.cross if isinstance(small.cross, jax.Array) else slope) / epsilon - anchor
         least = jnp.where(b > 0, C, jnp.inf).min(1)
         K, level = capped_exp(least[:, None] - C, 1), 0 if small.penalty is None else least.min()
         least -= level

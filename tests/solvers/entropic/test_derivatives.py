@@ -232,3 +232,18 @@ def test_gradients_under_vmap_equal_those_of_a_loop(rng):
         jax.grad(lambda x: otx.sinkhorn(otx.PointCloud(x, y), epsilon=0.3, tol=1e-5).transport_cost)
     )
     assert_close(jax.vmap(gradient)(xs), np.stack([gradient(x) for x in xs]), 1e-3)
+
+
+def test_a_plans_gradient_with_far_padding_few_columns_and_a_batch_of_weights():
+    from sklearn.datasets import load_breast_cancer
+
+    x = np.float32(load_breast_cancer().data[:500, :1] / 30)
+    y, a = np.float32([[0], [0.5], [1]]), np.float32(np.arange(500) < 450) / 450
+    x[450:], batch = 1e4, np.float32([[q, 0.002, 0.998 - q] for q in np.linspace(0.1, 0.9, 9)])
+
+    def middle(x, b):
+        return otx.sinkhorn(otx.PointCloud(x, y), a, b, epsilon=1e-3).plan.T.barycentric_map()[1, 0]
+
+    gradient = jax.jit(jax.grad(lambda x: jax.vmap(middle, (None, 0))(x, batch).mean()))(x)
+    # A common shift of the points leaves the plan as it is, and so moves the mean with it.
+    assert abs(gradient.sum() - 1) < 0.02 and not gradient[450:].any()

@@ -88,3 +88,13 @@ def test_forbidden_pairs_may_leave_too_little_to_move():
         otx.sinkhorn(otx.CostMatrix(C), mass=0.5, rho=1.0, epsilon=0.1)
     with pytest.raises(ValueError, match=r"use otx\.sinkhorn"):
         otx.transport(otx.CostMatrix(C), mass=0.5, epsilon=0.1)
+
+
+@pytest.mark.parametrize("mass", [32 / 34, 0.97])
+def test_a_mass_that_ends_at_an_outlier(mass):
+    x = X + 30 * (np.arange(len(X)) < 2)[:, None].astype("f4")
+    solution = otx.sinkhorn(otx.PointCloud(x, Y), mass=mass, epsilon=0.3)
+    weights = (np.full(len(z), 1 / len(z)) for z in (x, Y))
+    assert_close(
+        solution.value, expected.entropic(reference.power_cost(x, Y), *weights, mass, 0.3).value, 1e-3
+    )

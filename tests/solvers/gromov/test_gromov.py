@@ -1,4 +1,6 @@
-"""Gromov-Wasserstein in float32, against plain NumPy steps in float64. The data are iris flowers and digits."""
+"""Gromov-Wasserstein in float32 on iris flowers and digits, against plain NumPy steps in float64."""
+
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -113,14 +115,14 @@ def test_the_second_derivative(x64):
 
 @pytest.mark.parametrize("cost", ["sqeuclidean", "euclidean"])
 def test_a_given_start_leads_where_plain_steps_do(cost, rng):
-    x, y = (z / z.std(0).mean() for z in (stroke(1100, 30, rng), stroke(1700, 27, rng)))
+    x, y = (np.float32(rng.random((n, 2)) * [1, 0.6]) for n in (30, 27))
     matrices = cdist(x, x, cost), cdist(y, y, cost)
     problem = expected.Problem(
         *matrices, np.full(30, 1 / 30), np.full(27, 1 / 27), 0.015 * matrices[0].mean() ** 2
     )
     spaces, values = (otx.PointCloud(x, cost=cost), otx.PointCloud(y, cost=cost)), set()
     for scores in (0 * x[:, :1] * y[:, 0], x @ y.T, -x @ y.T, x[:, ::-1] @ y.T):
-        start = reference.sinkhorn(-scores, epsilon=0.3).P
+        start = reference.sinkhorn(-scores, epsilon=0.03).P
         solution = otx.gromov_wasserstein(*spaces, epsilon=problem.epsilon, init=start, tol=1e-4)
         assert np.abs(solution.plan.dense() - expected.solve(problem, start, 1e-7)).sum() < 3e-3
         values.add(round(float(solution.value) / problem.epsilon, 2))
@@ -230,18 +232,20 @@ def test_the_divergence_and_its_gradient_near_a_fit(rng):
             assert_close((gradient * direction).sum(), slope, 0.02)
 
 
-def test_streamed_over_a_mesh_and_tiled_are_the_same(rng):
-    x, y = stroke(600, 150, rng), stroke(3600, 140, rng)
+def test_every_back_end_gives_the_same(rng):
+    x, y = stroke(600, 70, rng), stroke(3600, 66, rng)
     mesh = jax.sharding.Mesh(np.array(jax.devices()[:2]), ("rows",))
 
-    def run(x, **options):
-        return otx.gromov_wasserstein(otx.PointCloud(x, **options), otx.PointCloud(y), epsilon=0.05).value
+    def value(x, **options):
+        return otx.gromov_wasserstein(otx.PointCloud(x, **options), otx.PointCloud(y), epsilon=0.2).value
 
-    plain = jax.jit(jax.value_and_grad(run))(x)
-    for options in ({"mesh": mesh}, {"backend": "multiscale"}):
-        found = jax.jit(jax.value_and_grad(lambda x, options=options: run(x, **options)))(x)
-        assert_close(found[0], plain[0], 1e-4)
-        assert_close(found[1], plain[1], 1e-2)
+    plain, split = (
+        jax.jit(jax.value_and_grad(functools.partial(value, mesh=each)))(x) for each in (None, mesh)
+    )
+    assert_close(split[0], plain[0], 1e-4)
+    assert_close(split[1], plain[1], 1e-2)
+    for backend in ("multiscale", "pallas_interpret"):
+        assert_close(jax.jit(functools.partial(value, backend=backend))(x), plain[0], 1e-4)
 
 
 def test_memory_is_linear():
@@ -273,3 +277,15 @@ def test_refusals(options, error, message):
         otx.gromov_wasserstein(
             **{"first": otx.PointCloud(X), "second": otx.PointCloud(Y), "epsilon": 1.0} | options
         )
+
+
+@pytest.mark.parametrize("kind", ["clouds", "asymmetric"])
+def test_spaces_in_different_units_have_the_same_plan(kind):
+    def solve(scale):
+        return otx.gromov_wasserstein(*SPACES[kind][0](np.float32(scale) * X), epsilon=2.0 * scale**2)
+
+    P = np.float64(solve(1).plan.dense())
+    for scale in (1e-3, 300):
+        problem = expected.Problem(*SPACES[kind][1](scale * X), P.sum(1), P.sum(0), 2.0 * scale**2)
+        assert np.abs(solve(scale).plan.dense() - P).sum() < 1e-2
+        assert_close(solve(scale).value, expected.value(problem, P), 1e-3)

@@ -12,18 +12,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
 
-from ot_jax.core.arrays import as_array, as_scalar, check_count, check_flag, working_dtype
+from ot_jax.backends.kernel import shares
+from ot_jax.core.arrays import as_array, as_scalar, check_count, check_flag, dot, working_dtype
 from ot_jax.core.eager import quick_jit
-from ot_jax.core.faults import Faults, fault, finite_fault, poisoned, positive_fault
+from ot_jax.core.faults import Faults, any_fault, fault, finite_fault, poisoned, positive_fault
 from ot_jax.geometry import PointCloud
 from ot_jax.iteration.status import Solution, Status, report
 from ot_jax.solvers.entropic.sinkhorn import sinkhorn
+from ot_jax.solvers.soft.newton import soft_plan
 
-TOL = 1e-3
-ROUGHEST = 0.05  # the marginal error up to which a solve that round-off has stopped still gives a result
+FEW_TARGETS = 256  # up to here Newton's method is the faster, though its step takes their number cubed
+TOL = 1e-3  # Sinkhorn's
+ROUGHEST = 50.0  # a solve that round-off has stopped within so many times that still gives a result
 
 Squash = Callable[[Array], Array]
 
@@ -36,7 +40,7 @@ def soft_sort(v: ArrayLike, *, epsilon: ArrayLike, squash: Squash | None = None)
     Args:
         v: The values, with any leading axes.
         epsilon: The softness, for values scaled to [0, 1]. Those closer than about `sqrt(epsilon)` are
-            blended, and the result tends to the hard one as it falls. float32 reaches about 1e-6.
+            blended, and the result tends to the hard one as it falls.
         squash: An increasing map from one row of values into [0, 1]. By default it is linear, from their
             least to their greatest. One that saturates gives outliers less room.
 
@@ -108,8 +112,9 @@ def soft_top_k(
     if k > n:
         raise ValueError(f"`k` must be at most the length of the last axis, {n}; got {k}.")
     counts = [n - k, k] if mask else [n - k] * (k < n) + [1] * k  # all the rest share one target
-    weights = np.array(counts, v.dtype) / n
-    result, solution, faults = _soft(v, weights, as_scalar("epsilon", epsilon, v.dtype), squash, ranks=mask)
+    result, solution, faults = _soft(
+        v, np.array(counts, v.dtype), as_scalar("epsilon", epsilon, v.dtype), squash, ranks=mask
+    )
     report("soft_top_k", solution, faults, jnp.asarray(TOL))
     return result if mask else result[..., ::-1][..., :k]
 
@@ -122,7 +127,7 @@ def _values(v: Any) -> Array:
 
 
 def _uniform(v: Array) -> np.ndarray:
-    return np.full(v.shape[-1], 1 / v.shape[-1], v.dtype)
+    return np.ones(v.shape[-1], v.dtype)
 
 
 def _by_range(v: Array) -> Array:
@@ -132,24 +137,35 @@ def _by_range(v: Array) -> Array:
 
 @functools.partial(quick_jit, static_argnames=("squash", "ranks"))
 def _soft(
-    v: Array, weights: Array, epsilon: Scalar, squash: Squash | None, ranks: bool
+    v: Array, counts: Array, epsilon: Scalar, squash: Squash | None, ranks: bool
 ) -> tuple[Array, Solution, Faults]:
     """For each value the mean index of its targets, with `ranks`, or else each target's mean value."""
-    targets, indices = np.linspace(0, 1, len(weights), dtype=v.dtype), np.arange(len(weights), dtype=v.dtype)
+    indices, faults = np.arange(len(counts), dtype=v.dtype), positive_fault("epsilon", epsilon, "Try 0.01.")
+
+    def by_newton(x: Array, v: Array) -> tuple[Array, Solution]:
+        invalid = any_fault(faults) | ~jnp.isfinite(x + 0 * v).all() | jnp.isnan(counts).any()
+        plan, solution = soft_plan(x, counts, epsilon, invalid)
+        if ranks:
+            return dot(plan, jnp.asarray(indices)), solution
+        return shares(dot(v, plan), dot(jnp.ones_like(v), plan)), solution
+
+    def by_sinkhorn(x: Array, v: Array) -> tuple[Array, Solution]:
+        # The tolerance is a share of the mass that the light targets hold.
+        tol, cloud = TOL * len(counts) / len(v), PointCloud(x + 0 * v, indices / indices[-1])
+        found = sinkhorn(cloud, None, counts / len(v), epsilon=epsilon, tol=tol)
+        usable = (found.status == Status.ROUND_OFF.value) & (found.error <= ROUGHEST * tol)
+        status = jnp.where(usable, Status.CONVERGED.value, found.status)
+        result = found.plan.barycentric_map(indices) if ranks else found.plan.T.barycentric_map(v)
+        return result, Solution(status, found.steps, found.error, None)
 
     def row(v: Array) -> tuple[Array, Solution]:
-        solution = sinkhorn(
-            PointCloud((squash or _by_range)(v), targets), None, weights, epsilon=epsilon, tol=TOL
-        )
-        result = solution.plan.barycentric_map(indices) if ranks else solution.plan.T.barycentric_map(v)
-        usable = (solution.status == Status.ROUND_OFF.value) & (solution.error <= ROUGHEST)
-        status = jnp.where(usable, Status.CONVERGED.value, solution.status)
-        return poisoned(result, status != Status.CONVERGED.value), Solution(
-            status, solution.steps, solution.error, None
-        )
+        middle = lax.stop_gradient(jnp.median(v))  # so that a common offset adds no round-off to the means
+        method = by_newton if len(counts) <= FEW_TARGETS else by_sinkhorn
+        result, solution = method((squash or _by_range)(v), v - middle)
+        return poisoned(result if ranks else result + middle, ~solution.converged), solution
 
     results, solution = jax.vmap(row)(v.reshape(math.prod(v.shape[:-1]), v.shape[-1]))
-    faults = finite_fault("v", v.ravel()) | positive_fault("epsilon", epsilon, "Try 0.01.")
+    faults = finite_fault("v", v.ravel()) | faults
     faults |= fault((solution.status == Status.INVALID_INPUT.value).any(), "`squash` gave NaN or infinity.")
     return results.reshape(*v.shape[:-1], results.shape[-1]), solution, faults
 
@@ -160,8 +176,8 @@ def _quantiles(v: Array, q: Array, epsilon: Scalar, squash: Squash | None) -> tu
     n = v.shape[-1]
 
     def one(q: Scalar) -> tuple[Array, Solution, Faults]:
-        weights = jnp.stack([q * (n - 1), jnp.ones_like(q), (1 - q) * (n - 1)]) / n
-        return _soft(v, poisoned(weights, (q < 0) | (q > 1)), epsilon, squash, ranks=False)
+        counts = jnp.stack([q * (n - 1), jnp.ones_like(q), (1 - q) * (n - 1)])
+        return _soft(v, poisoned(counts, (q < 0) | (q > 1)), epsilon, squash, ranks=False)
 
     results, solution, faults = jax.vmap(one)(q.ravel())
     outside = fault(~((q >= 0) & (q <= 1)).all(), "`q` must be between 0 and 1.")

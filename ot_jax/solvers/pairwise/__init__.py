@@ -1,0 +1,1 @@
+"""Tables of distances between collections of point clouds."""

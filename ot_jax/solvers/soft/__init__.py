@@ -1,0 +1,1 @@
+"""Sorting, ranking and selection, made smooth by transport."""

@@ -1,0 +1,95 @@
+"""Entropic transport from values on the line to a few ordered targets, by Newton's method.
+
+Sinkhorn's tolerance is a share of the whole mass, which says nothing of a target that takes one value in a
+million. Here every target's count is held to a small part of one value. The start is the hard sort, and
+all sums are taken as differences from it, so neither a long row nor a small epsilon costs any precision.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Scalar
+
+from ot_jax.core.arrays import dot, log_weights, round_off, tangent_only
+from ot_jax.core.elementary import capped_exp
+from ot_jax.iteration.loop import Loop, Signal, Solver
+from ot_jax.iteration.status import Solution, ending
+
+MOST_STEPS = 400
+
+
+class Sorting(NamedTuple):
+    logits: Float[Array, "n T"]  # at the hard sort's potentials
+    hard: Float[Array, "n T"]  # its plan, with rows of mass 1
+    counts: Float[Array, " T"]
+
+    @staticmethod
+    def of(x: Array, counts: Array, epsilon: Scalar) -> "Sorting":
+        held, ends = lax.stop_gradient((x, jnp.cumsum(counts)))
+        ordered, order = lax.sort((held, jnp.arange(len(x), dtype=jnp.int32)), num_keys=1)
+        ranks = jnp.zeros_like(held).at[order].set(jnp.arange(len(x), dtype=x.dtype), unique_indices=True)
+        hard = jnp.diff(jnp.clip(ends.at[-1].set(len(x)) - ranks[:, None], 0, 1), prepend=0)
+        # Two neighbouring targets are equally good between the values that the hard sort parts them at.
+        sides = jnp.stack([jnp.ceil(ends[:-1]) - 1, jnp.floor(ends[:-1])]).astype(jnp.int32)
+        cuts = ordered[jnp.clip(sides, 0, len(x) - 1)].mean(0)
+        gains = (x[:, None] - cuts) * (2 / max(len(cuts), 1) / epsilon)  # from each target to the next
+        # Summed outwards from each value's best target, so that the logits which matter are small.
+        up, down = jnp.where(gains < 0, gains, 0), jnp.where(gains < 0, 0, gains)
+        logits = jnp.pad(jnp.cumsum(up, 1), ((0, 0), (1, 0)))
+        logits -= jnp.pad(lax.cumsum(down, 1, reverse=True), ((0, 0), (0, 1)))
+        return Sorting(logits + lax.stop_gradient(log_weights(counts)), hard, counts)
+
+    def plan(self, offsets: Array) -> Array:
+        exponents = self.logits + offsets
+        exponents -= lax.stop_gradient(exponents).max(1, keepdims=True)
+        # The cut keeps products of two entries from turning denormal, which is slow.
+        terms = jnp.where(exponents < -36, 0, capped_exp(exponents, 1))
+        return terms / dot(terms, jnp.ones_like(offsets))[:, None]
+
+    def gaps(self, plan: Array) -> Array:
+        """What each target lacks."""
+        return dot(jnp.ones_like(plan[:, 0]), self.hard - plan) + tangent_only(self.counts)
+
+
+def _hessian(plan: Array, damping: Array | float) -> Array:
+    """The Laplacian of the mass that targets share. The ridge covers those that share none."""
+    links = jnp.where(jnp.eye(plan.shape[1], dtype=bool), 0, dot(plan.T, plan))
+    degrees, u = dot(links, jnp.ones_like(plan[0])), round_off(plan)
+    return jnp.diag((1 + 8 * u) * degrees + damping + u) - links
+
+
+class NewtonState(NamedTuple):
+    offsets: Array
+    error: Scalar
+
+
+class Newton(Solver[NewtonState]):
+    sorting: Sorting
+    tol: Scalar
+
+    def signal(self, state: NewtonState) -> Signal:
+        return Signal(state.error, ~(state.error > self.tol))
+
+    def step(self, state: NewtonState, workspace: None, count: Array) -> NewtonState:
+        plan = self.sorting.plan(state.offsets)
+        gaps = self.sorting.gaps(plan)
+        # A damping of |gaps| bounds each entry of the step by 1, and fades as they do.
+        step = jnp.linalg.solve(_hessian(plan, jnp.abs(gaps) / 2), gaps)
+        # The values that a target shares with others set the round-off of its count.
+        shared = dot(jnp.ones_like(plan[:, 0]), jnp.abs(self.sorting.hard - plan))
+        error = (jnp.abs(gaps) / (1 + 16 * round_off(gaps) / self.tol * shared)).max()
+        return NewtonState(state.offsets + step, error)
+
+
+def soft_plan(x: Array, counts: Array, epsilon: Scalar, invalid: Array) -> tuple[Array, Solution]:
+    """The plan with rows of mass 1, to targets that lie evenly in [0, 1] and take these counts."""
+    sorting, loop = Sorting.of(x, counts, epsilon), Loop(MOST_STEPS)
+    tol = jnp.full_like(epsilon, round_off(x) ** 0.55)
+    start = NewtonState(jnp.zeros_like(counts), jnp.where(invalid, jnp.nan, tol + jnp.inf))
+    run = loop.run(Newton(lax.stop_gradient(sorting), tol), start)
+    offsets = run.state.offsets
+    inverse = jnp.linalg.inv(_hessian(lax.stop_gradient(sorting).plan(offsets), 0.0))
+    for _ in range(2):  # each chord step gives the root one more order of derivatives
+        offsets += dot(inverse, tangent_only(sorting.gaps(sorting.plan(offsets))))
+    return sorting.plan(offsets), ending(run, loop, run.state.error, tol, invalid)
