@@ -176,7 +176,7 @@ def point_clouds(folder, peers):
         "marginal error",
         "compile",
     )
-    for data, epsilon in (("colours", 0.05), ("spiral", 0.05), ("spiral", 0.01)):
+    for data, epsilon in (("colours", 0.05), ("spiral", 0.05)):
         x, y = shapes(data, 2000)
         A, B = squared_distances(x, x), squared_distances(y, y)
         build, seconds, solution, P = ours(between, x, y, np.float32(epsilon))

@@ -138,16 +138,17 @@ def ranks(peers):
         "gradient",
         "compile",
     )
-    for epsilon in (0.01, 0.001):
+    for epsilon in (0.01,):
         with jax.enable_x64(True):  # the answer is our own in float64, which the tests hold to NumPy's
             exact = jax.device_get(
                 jax.jit(with_gradient(lambda v, e=epsilon: otx.soft_rank(v, epsilon=e)))(np.float64(v))
             )
         solvers = {"ours": lambda v, e=epsilon: otx.soft_rank(v, epsilon=e)}
         settings = {
-            "OTT": {},
-            "OTT, kernel": {"lse_mode": False},
-            "OTT, momentum": {"momentum": Momentum(value=1.7)},
+            "OTT, implicit": {},
+            "OTT, unrolled": {"implicit_diff": None},
+            "OTT, unrolled, momentum": {"implicit_diff": None, "momentum": Momentum(value=1.7)},
+            "OTT, unrolled, kernel": {"implicit_diff": None, "lse_mode": False},
         }
         for name, options in settings.items() if peers else ():
             solvers[name] = lambda v, e=epsilon, o=options: soft_sort.ranks(
@@ -155,10 +156,12 @@ def ranks(peers):
             )
         ours = None
         for name, solver in solvers.items():
-            if name.endswith("kernel") and epsilon < 0.01:  # which underflows
-                continue
             build = compiled(with_gradient(solver), v)
-            seconds, (found, gradient) = timed(build.result, v)
+            try:
+                seconds, (found, gradient) = timed(build.result, v)
+            except jax.errors.JaxRuntimeError:
+                row(epsilon, name, "its linear solve failed")
+                continue
             ours, error = ours or seconds, np.linalg.norm(gradient - exact[1]) / np.linalg.norm(exact[1])
             row(
                 epsilon,

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
 from ot_jax.core.arrays import as_scalar, is_traced, is_zero, replace, working_dtype
-from ot_jax.core.devices import on_cpu
 from ot_jax.core.eager import resized, size_classes
 from ot_jax.core.faults import (
     Faults,
@@ -31,14 +30,12 @@ from ot_jax.geometry.base import (
     targets,
 )
 from ot_jax.geometry.bridge import Bridge
-from ot_jax.geometry.point_cloud import AUTO_POINTS
 from ot_jax.solvers.entropic.penalty import Penalty
 from ot_jax.solvers.entropic.problem import balanced
 from ot_jax.solvers.gromov.problem import Gromov
 from ot_jax.solvers.gromov.spaces import Features, Space, matched, squared_points, stored
 
 WORK = 16  # operations for each pair, as padding counts them
-TILED_FROM = 2**16  # points a side. Below, compiling the multiscale back end costs most of what it saves.
 
 
 class Inputs(eqx.Module):
@@ -147,8 +144,6 @@ class Inputs(eqx.Module):
 
         clouds = [each for each in geometries if isinstance(each, PointCloud)]
         backend = next((cloud.backend for cloud in clouds if cloud.backend != "auto"), "auto")
-        if backend == "auto" and on_cpu() and AUTO_POINTS <= min(n, m) < TILED_FROM:
-            backend = "stream"
         mesh = next((cloud.mesh for cloud in clouds if cloud.mesh is not None), None)
         ends = (
             None if isinstance(each, CostMatrix) else targets(each).astype(dtype) for each in geometries[:2]

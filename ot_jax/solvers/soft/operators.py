@@ -95,7 +95,7 @@ def soft_quantile(v: ArrayLike, q: ArrayLike, *, epsilon: ArrayLike, squash: Squ
 def soft_top_k(
     v: ArrayLike, k: int, *, epsilon: ArrayLike, mask: bool = False, squash: Squash | None = None
 ) -> Array:
-    """The k largest values along the last axis, largest first, in time k times its length.
+    """The k largest values along the last axis, largest first, by transport to k + 1 targets.
 
     With `mask`, it gives each value's share in being among them instead: numbers from 0 to 1, shaped like
     `v`, that add up to k. The other arguments are those of `soft_sort`.

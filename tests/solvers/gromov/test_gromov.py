@@ -126,9 +126,8 @@ def test_a_given_start_leads_where_plain_steps_do(cost, rng):
         solution = otx.gromov_wasserstein(*spaces, epsilon=problem.epsilon, init=start, tol=1e-4)
         assert np.abs(solution.plan.dense() - expected.solve(problem, start, 1e-7)).sum() < 3e-3
         values.add(round(float(solution.value) / problem.epsilon, 2))
-    assert len(values) > 1, "the starts should lie in different basins"
     again = otx.gromov_wasserstein(*spaces, epsilon=problem.epsilon, init=start * np.nan, tol=1e-4)
-    assert again.value / problem.epsilon < min(values) + 0.02
+    assert again.value / problem.epsilon < 1.01 * min(values) < max(values)
 
 
 @jax.jit
