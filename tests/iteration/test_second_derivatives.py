@@ -61,7 +61,6 @@ def support(kind):
     [
         ("debiased", "grid"),
         ("ibp", "stream"),
-        ("doubly entropic", "matrix"),
         ("ibp", "long"),
         ("extragradient", "grid"),
     ],

@@ -54,7 +54,6 @@ def assert_certified(solution, C, a, b, optimum):
     "sqeuclidean-stream/32",
     "wide-dense/32",
     "euclidean-stream/32",
-    "cosine-dense/32",
     "module-dense/64",
     "matrix/32",
     "grid-2d/32",

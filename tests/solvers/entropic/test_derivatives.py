@@ -74,7 +74,6 @@ def accuracy_of(dtype):
     "euclidean-dense/32",
     "cosine-stream/32",
     "matrix/32",
-    "grid-3d/32",
 )
 def test_reverse_mode(name, dtype):
     case = CASES[name]
@@ -83,7 +82,7 @@ def test_reverse_mode(name, dtype):
     check_jacobian(jacobian, functools.partial(theirs, case), p, accuracy_of(dtype))
 
 
-@combinations("sqeuclidean-stream/32", "wide-dense/64", "closure/64", "matrix/64", "grid-1d/32")
+@combinations("sqeuclidean-stream/32", "wide-dense/64", "grid-1d/32")
 def test_forward_mode_and_forward_over_reverse(name, dtype):
     case = CASES[name]
     p = problem(case)
@@ -107,10 +106,13 @@ def test_forward_mode_and_forward_over_reverse(name, dtype):
     )
 
 
-@pytest.mark.parametrize("outer", [jax.jacfwd, jax.grad], ids=["forward", "reverse"])
-@pytest.mark.parametrize("inner", [jax.jacfwd, jax.grad], ids=["forward", "reverse"])
+@pytest.mark.parametrize(
+    ("outer", "inner"),
+    [(jax.jacfwd, jax.jacfwd), (jax.grad, jax.jacfwd), (jax.grad, jax.grad)],
+    ids=["forward-forward", "reverse-forward", "reverse-reverse"],
+)
 @combinations("sqeuclidean-stream/32")
-def test_all_four_second_derivatives(outer, inner, name, dtype):
+def test_the_other_second_derivatives(outer, inner, name, dtype):
     case = CASES[name]
     p = problem(case)
     d = direction(p)

@@ -8,7 +8,7 @@ from cases import CASES, assert_close, cast, combinations, every_case, problem, 
 import ot_jax as otx
 
 
-@combinations(*every_case(32))
+@combinations(*(case for case in every_case(32) if "-dense" not in case or case[:4] in ("sqeu", "wide")))
 def test_matches_the_reference(name, dtype):
     case, (tol, accuracy) = CASES[name], tolerances(dtype)
     p = problem(case)

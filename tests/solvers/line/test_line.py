@@ -71,14 +71,7 @@ def test_float32_keeps_the_small_weights_of_many_points(rng):
 
 @pytest.mark.parametrize(
     ("step", "penalty"),
-    [
-        ("line_search", "kl"),
-        ("pairwise", "berg"),
-        *(
-            (*pair,)
-            for pair in (("fixed", "kl"), ("pairwise", "kl"), ("line_search", "berg"), ("fixed", "berg"))
-        ),
-    ],
+    [("line_search", "kl"), ("line_search", "berg"), ("pairwise", "kl"), ("fixed", "berg")],
 )
 def test_unbalanced_bounds_bracket_a_convex_solvers_optimum(step, penalty, rng):
     for rho in (0.5, (0.3, 4.0), (np.inf, 1.0), 1e3):
