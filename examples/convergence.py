@@ -28,7 +28,7 @@ A, B = mixture((1, 0.2, 0.03), (0.6, 0.7, 0.05)), 1.3 * mixture((0.5, 0.35, 0.05
 def unbalanced(axis, options):
     for letter, variant in zip("FGH", ("standard", "translated", "invariant"), strict=True):
         method = otx.Sinkhorn(variant=variant, anderson=0, anneal=False)
-        solution = otx.sinkhorn(otx.PointCloud(X), A, B, epsilon=0.03, rho=10.0, method=method, **options)
+        solution = otx.sinkhorn(otx.PointCloud(X), A, B, epsilon=0.01, rho=3.0, method=method, **options)
         axis.semilogy(solution.history, "--" if letter == "H" else "-", label=f"{letter}: {variant}")
     axis.set(title="unbalanced Sinkhorn", ylabel="marginal error")
 
