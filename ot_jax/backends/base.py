@@ -88,8 +88,11 @@ class Backend(eqx.Module):
     def workspace(self) -> int:
         """About how many numbers a kernel holds at once."""
 
-    def resident(self) -> "Backend":
-        """An equal back end for many passes, which may hold the costs in memory."""
+    def resident(self, moving: bool = False) -> "Backend":
+        """An equal back end for many passes, which may hold the costs in memory.
+
+        Its derivatives in the points are precise only if they are declared to be `moving`.
+        """
         return self
 
     def for_reading(self) -> Self:

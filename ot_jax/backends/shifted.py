@@ -55,8 +55,8 @@ class Shifted(Backend):
     def workspace(self) -> int:
         return self.inner.workspace()
 
-    def resident(self) -> Backend:
-        return Shifted(self.inner.resident(), self.rows, self.columns)
+    def resident(self, moving: bool = False) -> Backend:
+        return Shifted(self.inner.resident(moving), self.rows, self.columns)
 
     def within(self, accuracy: Scalar | float) -> Self:
         return replace(self, inner=self.inner.within(accuracy))

@@ -124,9 +124,13 @@ class Streamed(Backend):
     def workspace(self) -> int:
         return self.costs.shape[1] * self.costs.height()
 
-    def resident(self) -> Backend:
+    def resident(self, moving: bool = False) -> Backend:
         costs = self.costs
-        if isinstance(costs, PointCosts) and isinstance(costs.function, Squared) and not costs.by_product:
+        if (
+            isinstance(costs, PointCosts)
+            and isinstance(costs.function, Squared)
+            and not (costs.by_product or moving)
+        ):
             # Only derivatives in the points need the centre. Without it a batch of weights shares the costs.
             return replace(self, costs=replace(costs, centre=None))
         return self
@@ -189,8 +193,8 @@ class Stored(Streamed):
     def workspace(self) -> int:
         return math.prod(self.costs.shape)
 
-    def resident(self) -> Backend:
-        plain = super().resident()
+    def resident(self, moving: bool = False) -> Backend:
+        plain = super().resident(moving)
         if not isinstance(costs := plain.costs, PointCosts) or costs.function.is_cheap(costs.x):
             return plain
         C = costs.matrix() if isinstance(costs.function, Squared) else self.map(lambda C, _: C)

@@ -49,7 +49,7 @@ class Multiscale(Streamed):
         trees = self.trees or _trees(lax.stop_gradient(self.costs))
         return Layout(Streamed(self.costs, self.mesh), trees, self.device)
 
-    def resident(self) -> Backend:
+    def resident(self, moving: bool = False) -> Backend:
         return replace(self, trees=self.layout.trees)
 
     def for_reading(self) -> Self:

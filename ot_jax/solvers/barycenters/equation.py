@@ -147,9 +147,10 @@ class Barycentric(Equation, FixedPoint):
         cross = Sums(problem.backend, epsilon, problem.stacked, mesh=problem.mesh)
         return Workspace(cross, None if own is None else Sums(own, epsilon), logs)
 
-    def fast(self, epsilon: Scalar, wide: bool) -> Workspace:
+    def fast(self, epsilon: Scalar, wide: bool, moving: bool = False) -> Workspace:
+        """`moving` is for a derivative in the points."""
         cross, own, logs = self.exact(epsilon)
-        return Workspace(cross.fast(wide), None if own is None else own.fast(wide), logs)
+        return Workspace(cross.fast(wide, moving), None if own is None else own.fast(wide, moving), logs)
 
     def with_measures(self, workspace: Workspace) -> Workspace:
         """A workspace for these measures, on the kernels of another."""

@@ -24,9 +24,9 @@ class Sums(eqx.Module):
     gibbs: Gibbs | None = None
     mesh: jax.sharding.Mesh | None = eqx.field(static=True, default=None)  # splits the measures
 
-    def fast(self, wide: bool) -> Self:
+    def fast(self, wide: bool, moving: bool = False) -> Self:
         def build(backend: Backend) -> Gibbs:
-            return backend.resident().gibbs(self.epsilon, wide)
+            return backend.resident(moving).gibbs(self.epsilon, wide)
 
         return replace(self, gibbs=(jax.vmap(build) if self.stacked else build)(self.backend))
 

@@ -183,7 +183,7 @@ class _Adjoint(Equation):
 
     def step(self, z: Vector) -> tuple[Vector, Tangent]:
         equation = self.equation
-        linear = Linearised(equation, equation.fast(equation.epsilon, wide=False), self.solved)
+        linear = Linearised(equation, equation.fast(equation.epsilon, wide=False, moving=True), self.solved)
         return linear.step(z, Sources(shift=unit_shift(self.slope, linear.mu)[0]))
 
     def update(self, z: Vector) -> tuple[Vector, Scalar]:
