@@ -91,7 +91,7 @@ def test_no_hidden_dense_array_and_no_copy_of_a_shared_cost(name):
         return otx.barycenter(geometry, measures, epsilon=0.1, method=METHODS[name]).masses[0]
 
     gradient = jax.grad(lambda x, measures: first(otx.PointCloud(x, x + 1), measures))
-    assert temporaries(gradient, (50_000, 3), (2, 50_000)) < 1e9  # a dense array takes 1e10
+    assert temporaries(gradient, (50_000, 5), (2, 50_000)) < 1e9  # a dense array takes 1e10
     batch = jax.vmap(lambda C, measures: first(otx.CostMatrix(C), measures), (None, 0))
     assert temporaries(batch, (500, 500), (256, 2, 500)) < 64 * 500 * 500 * 4
 

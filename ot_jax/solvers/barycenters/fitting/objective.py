@@ -69,9 +69,11 @@ class Objective(eqx.Module):
     def at(self, atoms: Float[Array, "K m"], weights: Weights) -> Barycentric:
         return replace(self.equation, problem=replace(self.equation.problem, measures=atoms, weights=weights))
 
-    def kernels(self) -> Workspace:
+    def kernels(self, moving: bool = False) -> Workspace:
         """What all targets and channels share."""
-        return self.equation.fast(self.equation.epsilon, wide=False)._replace(log_measures=None)
+        return self.equation.fast(self.equation.epsilon, wide=False, moving=moving)._replace(
+            log_measures=None
+        )
 
     def workspace(self) -> int:
         """About how many numbers a fit holds."""

@@ -93,7 +93,7 @@ class _Hessian(Equation):
 
     def update(self, z: Vector) -> tuple[Vector, Scalar]:
         objective, (weights, solved, adjoint, hessian, free), x = self.objective, self.minimum, self.unpack(z)
-        kernels, masses = objective.kernels(), exp(solved.log_masses)
+        kernels, masses = objective.kernels(moving=True), exp(solved.log_masses)
         (slopes, _), curvature = jax.linearize(lambda *point: _slopes(objective, *point), masses, weights)
 
         def linearised(atoms: Array, solved: Solved) -> Linearised:
