@@ -5,13 +5,15 @@ import itertools
 import math
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Scalar
 
 from ot_jax.backends.kernel import Kernel, Scaling
-from ot_jax.core.arrays import Columns, Rows, dot, finite_or_zero, log_weights, round_off
+from ot_jax.core.arrays import Columns, Rows, dot, finite_or_zero, log_weights, replace, round_off
+from ot_jax.core.double import with_float64
 from ot_jax.core.elementary import log, log_sum_exp
 from ot_jax.core.fusion import totals
 from ot_jax.geometry.base import backend_of
@@ -58,12 +60,43 @@ def kernel_of(problem: Gromov, frame: Frame | Pair, point: Point, store: bool = 
 
 def read(problem: Gromov, frame: Frame | Pair, point: Point, hasty: bool = False) -> Reading:
     """With `hasty` it is faster to compile and to run, but has no derivative."""
-    plan, (f, g) = kernel_of(problem, frame, point, store=hasty)
-    a, b, epsilon, relaxed = problem.a, problem.b, problem.epsilon, problem.penalty is not None
-    moments, total = problem.moments(plan, cross=relaxed), jnp.ones_like(epsilon)
+    plan, potentials = kernel_of(problem, frame, point, store=hasty)
+    moments, total = problem.moments(plan, cross=problem.penalty is not None), jnp.ones_like(problem.epsilon)
+    if problem.penalty is not None:
+        moments, total = moments.normalised()
+    return _from_moments(problem, point, potentials, moments, total, hasty)
+
+
+def precise_value(problem: Gromov, frame: Frame | Pair, point: Point, reading: Reading) -> Scalar:
+    """The reading's value, with the terms that cancel summed in float64.
+
+    They are of the size of the costs' mean square, whose round-off would swamp a divergence near a fit. The
+    value is stationary in the moments and the potentials, so those need no more digits, and no pass is taken.
+    """
+
+    def value(*narrow: Any) -> Scalar:
+        problem, frame, point, moments, total = jax.tree.map(
+            lambda x: x.astype(jnp.float64) if eqx.is_inexact_array(x) else x, narrow
+        )
+        problem = replace(problem, a=problem.a / problem.a.sum(), b=problem.b / problem.b.sum())
+        rows, columns = problem.geometry(point.tangent, frame)[1]
+        if isinstance(frame, Frame):
+            point = point._replace(tangent=frame.realised(point.tangent))
+        wide = _from_moments(problem, point, (point.f + rows, point.g + columns), moments, total, hasty=True)
+        if problem.penalty is None:  # the dual's term in the plan's mass, which rounding moves from 1
+            wide = wide._replace(entropy=wide.entropy - problem.epsilon * log(moments.rows.sum()))
+        return wide.value(problem).astype(narrow[-1].dtype)
+
+    return with_float64(value, problem, frame, point, reading.moments, reading.total)
+
+
+def _from_moments(
+    problem: Gromov, point: Point, potentials: Pair, moments: Moments, total: Scalar, hasty: bool
+) -> Reading:
+    a, b, epsilon, (f, g) = problem.a, problem.b, problem.epsilon, potentials
     gains, wanted = (a * f, b * g), (a, b)
-    if relaxed:
-        (moments, total), means = moments.normalised(), problem.means(f, g)
+    if problem.penalty is not None:
+        means = problem.means(f, g)
         rows, columns = problem.ratios(f - means[0], g - means[1])
         gains, wanted = (means[0][None], (means[1] - epsilon * log(total))[None]), (a * rows, b * columns)
     gradient = problem.gradient(moments, hasty)

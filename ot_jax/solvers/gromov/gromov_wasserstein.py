@@ -210,6 +210,7 @@ _solve = quick_jit(solve)
 def _divergence(
     inputs: Inputs, starts: tuple[Start | None, ...], options: Options
 ) -> tuple[GromovWassersteinDivergenceSolution, Faults]:
+    options = replace(options, subtracted=True)
     cross, faults = solve(inputs, starts[0], options)
     terms = [cross]
     for own, start in zip(inputs.against_themselves(), starts[1:], strict=True):

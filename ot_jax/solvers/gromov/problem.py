@@ -80,6 +80,12 @@ class Frame(NamedTuple):
     roots: Array  # sqrt(S), floored
     cross_root: Scalar
 
+    def realised(self, tangent: Tangent) -> Tangent:
+        """The tangent that the points stand for. It differs by how far the axes are from orthonormal."""
+        core, square = tangent.core[1:, 1:], dot(self.axes, self.axes.T)
+        core = dot(core, square) if len(core) >= core.shape[1] else dot(square, core)
+        return tangent._replace(core=tangent.core.at[1:, 1:].set(core))
+
 
 class Gromov(eqx.Module):
     """Checked inputs, in one precision.

@@ -27,7 +27,7 @@ from ot_jax.solvers.entropic.accuracy import Goal, tightened
 from ot_jax.solvers.exact.networks import Entries
 from ot_jax.solvers.gromov import linear, starts
 from ot_jax.solvers.gromov.descent import Descent
-from ot_jax.solvers.gromov.equation import Stationary, objective, read
+from ot_jax.solvers.gromov.equation import Stationary, objective, precise_value, read
 from ot_jax.solvers.gromov.frank_wolfe import ConditionalGradient
 from ot_jax.solvers.gromov.inputs import Inputs
 from ot_jax.solvers.gromov.problem import Gromov, Moments
@@ -59,12 +59,14 @@ class Options(eqx.Module):
     Attributes:
         itself: Whether the two spaces are one.
         symmetric: Whether the plan then equals its transpose.
+        subtracted: Whether the value is a term of a divergence, and so needs all its digits.
     """
 
     adjoint: Implicit
     loop: Loop
     itself: bool = eqx.field(static=True, default=False)
     symmetric: bool = eqx.field(static=True, default=False)
+    subtracted: bool = eqx.field(static=True, default=False)
 
 
 class Start(eqx.Module):
@@ -144,11 +146,13 @@ def _entropic(
     run = descend(*lax.stop_gradient((problem, start, goal, aim)), invalid)
     (point, frame, reading), error, infeasible = run.state
     invalid |= jnp.isnan(error) & ~infeasible
+    value = reading.value(lax.stop_gradient(problem))
+    if options.subtracted and value.dtype == jnp.float32:
+        value = precise_value(problem, frame, point, reading)
     if problem.penalty is not None:
         point = point._replace(f=point.f - lax.stop_gradient(problem.epsilon) * log(reading.total))
     equation = Stationary(problem, frame)
     z = equation.join(poisoned(point, invalid))
-    value = reading.value(lax.stop_gradient(problem))
     value = poisoned(value + jnp.where(infeasible, jnp.inf, 0), invalid)
     value = envelope(value, equation, z, objective=objective, options=options.adjoint)
 

@@ -225,7 +225,7 @@ def test_the_divergence_and_its_gradient_near_a_fit(rng):
     for distance in (0, 0.01, 0.1):
         moved = np.float32(x + distance * direction)
         gradient, solution = gradient_of(moved)
-        assert solution.converged and abs(solution.value - exact(moved)) < 2e-6
+        assert solution.converged and abs(solution.value - exact(moved)) < 1e-6
         if distance:
             slope = reference.slope(lambda t, moved=moved: exact(np.float64(moved) + t * direction))
             assert_close((gradient * direction).sum(), slope, 0.02)
