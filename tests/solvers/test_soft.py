@@ -73,6 +73,18 @@ def test_they_tend_to_the_hard_ones_with_ties_and_in_any_unit(values, exponent):
     assert all(np.isfinite(x).all() for x in slopes.values())
 
 
+def test_second_derivatives_in_the_values_and_epsilon(rng):
+    v, direction = TABLE[1], np.float32(rng.normal(size=N))
+
+    def along(t):
+        return otx.soft_rank(v + t * direction, epsilon=0.02 + 0.005 * t)
+
+    low, middle, high = (
+        expected(v + h * np.float64(direction), 0.02 + 0.005 * h)["rank"] for h in (-0.01, 0, 0.01)
+    )
+    assert_close(jax.jit(jax.jacfwd(jax.jacrev(along)))(0.0), (low - 2 * middle + high) / 1e-4, 0.02)
+
+
 def test_a_row_that_is_invalid_spoils_no_other():
     v = TABLE.copy()
     v[1, 3] = np.nan

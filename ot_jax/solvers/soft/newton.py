@@ -5,13 +5,16 @@ million. Here every target's count is held to a small part of one value. The sta
 all sums are taken as differences from it, so neither a long row nor a small epsilon costs any precision.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
 from ot_jax.core.arrays import dot, log_weights, round_off, tangent_only
+from ot_jax.core.derivatives import custom_jvp
 from ot_jax.core.elementary import capped_exp
 from ot_jax.iteration.loop import Loop, Signal, Solver
 from ot_jax.iteration.status import Solution, ending
@@ -33,11 +36,13 @@ class Sorting(NamedTuple):
         # Two neighbouring targets are equally good between the values that the hard sort parts them at.
         sides = jnp.stack([jnp.ceil(ends[:-1]) - 1, jnp.floor(ends[:-1])]).astype(jnp.int32)
         cuts = ordered[jnp.clip(sides, 0, len(x) - 1)].mean(0)
-        gains = (x[:, None] - cuts) * (2 / max(len(cuts), 1) / epsilon)  # from each target to the next
-        # Summed outwards from each value's best target, so that the logits which matter are small.
-        up, down = jnp.where(gains < 0, gains, 0), jnp.where(gains < 0, 0, gains)
-        logits = jnp.pad(jnp.cumsum(up, 1), ((0, 0), (1, 0)))
-        logits -= jnp.pad(lax.cumsum(down, 1, reverse=True), ((0, 0), (0, 1)))
+        gaps, targets = held[:, None] - cuts, np.arange(len(counts), dtype=x.dtype)
+        # A value gains in proportion to its gap by moving on one target. The gains are summed outwards from
+        # its best target, so that the logits which matter are small. A product is faster than `cumsum`.
+        later = jnp.asarray(targets[:-1, None] < targets, x.dtype)
+        gains = dot(jnp.minimum(gaps, 0), later) - dot(jnp.maximum(gaps, 0), 1 - later)
+        gains += tangent_only(x)[:, None] * (targets - (gaps >= 0).sum(1, keepdims=True, dtype=x.dtype))
+        logits = gains * (2 / max(len(cuts), 1) / epsilon)
         return Sorting(logits + lax.stop_gradient(log_weights(counts)), hard, counts)
 
     def plan(self, offsets: Array) -> Array:
@@ -88,8 +93,23 @@ def soft_plan(x: Array, counts: Array, epsilon: Scalar, invalid: Array) -> tuple
     tol = jnp.full_like(epsilon, round_off(x) ** 0.55)
     start = NewtonState(jnp.zeros_like(counts), jnp.where(invalid, jnp.nan, tol + jnp.inf))
     run = loop.run(Newton(lax.stop_gradient(sorting), tol), start)
-    offsets = run.state.offsets
-    inverse = jnp.linalg.inv(_hessian(lax.stop_gradient(sorting).plan(offsets), 0.0))
-    for _ in range(2):  # each chord step gives the root one more order of derivatives
-        offsets += dot(inverse, tangent_only(sorting.gaps(sorting.plan(offsets))))
-    return sorting.plan(offsets), ending(run, loop, run.state.error, tol, invalid)
+    return sorting.plan(_root(sorting, run.state.offsets)), ending(run, loop, run.state.error, tol, invalid)
+
+
+@custom_jvp
+def _root(sorting: Sorting, offsets: Array) -> Array:
+    """The offsets at which no target lacks anything, as a differentiable function of the sorting."""
+    return offsets
+
+
+@_root.def_jvp
+def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    offsets = _root(*primals)  # so that this rule is differentiable in turn
+
+    def gaps(sorting: Sorting) -> Array:
+        return sorting.gaps(sorting.plan(offsets))
+
+    change = eqx.filter_jvp(gaps, (primals[0],), (tangents[0],))[1]
+    if change is None:
+        return offsets, jnp.zeros_like(offsets)
+    return offsets, jnp.linalg.solve(_hessian(primals[0].plan(offsets), 0.0), change)

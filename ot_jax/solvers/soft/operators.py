@@ -25,7 +25,9 @@ from ot_jax.iteration.status import Solution, Status, report
 from ot_jax.solvers.entropic.sinkhorn import sinkhorn
 from ot_jax.solvers.soft.newton import soft_plan
 
-FEW_TARGETS = 256  # up to here Newton's method is the faster, though its step takes their number cubed
+# Newton's method is accurate for light targets and any epsilon, and compiles sooner than Sinkhorn's. But its
+# step takes the number of targets cubed.
+FEW_TARGETS = 256
 TOL = 1e-3  # Sinkhorn's
 ROUGHEST = 50.0  # a solve that round-off has stopped within so many times that still gives a result
 
@@ -74,7 +76,7 @@ def soft_rank(v: ArrayLike, *, epsilon: ArrayLike, squash: Squash | None = None)
 
 
 def soft_quantile(v: ArrayLike, q: ArrayLike, *, epsilon: ArrayLike, squash: Squash | None = None) -> Array:
-    """The q-quantiles along the last axis, in time linear in its length. They tend to `jnp.quantile`'s.
+    """The q-quantiles along the last axis, for one sort and linear work. They tend to `jnp.quantile`'s.
 
     `q` is a number or an array in [0, 1], whose axes come first in the result. It is differentiable too.
     The other arguments are those of `soft_sort`.
