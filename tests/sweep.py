@@ -4,6 +4,7 @@ A check takes a seed. It yields the solution's `converged`, and then a name for 
 """
 
 import functools
+import warnings
 
 import awkward
 import jax
@@ -115,6 +116,19 @@ def divergence(seed):
 
     yield from derivative("d/dx", dx, in_points(exact.P, x, y) - in_points(first.P, x, x), fitted)
     yield from derivative("d/da", da, in_logits(exact.a, exact.f - own), kink)
+
+
+def pairwise(seed):
+    """Outside jit, where the brief solver has the first try."""
+    x, y, a, b, epsilon = awkward.cloud(seed + 8000)
+    with warnings.catch_warnings(action="ignore"):
+        solution = otx.pairwise([x, y], masses=[a, b], epsilon=epsilon)
+    yield np.all(solution.converged)
+    cross, first, second = (
+        entropic.solve(power_cost(*points), *weights, epsilon).value
+        for points, weights in (((x, y), (a, b)), ((x, x), (a, a)), ((y, y), (b, b)))
+    )
+    yield from entropic_value(np.asarray(solution.values)[0, 1], cross - (first + second) / 2, epsilon)
 
 
 @jax.jit

@@ -6,6 +6,7 @@ import sweep
 CASES = {
     sweep.sinkhorn: 350,
     sweep.divergence: 280,
+    sweep.pairwise: 140,
     sweep.plan: 210,
     sweep.image_divergence: 80,
     sweep.matrix: 144,

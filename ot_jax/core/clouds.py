@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from ot_jax.core.arrays import as_array, as_weights, working_dtype
 from ot_jax.core.conversion import check_resolution
-from ot_jax.core.faults import Faults, finite_fault, weight_faults
+from ot_jax.core.faults import Faults, finite_fault, merged, weight_faults
 
 Parts = tuple[Array, ...]
 
@@ -70,9 +70,7 @@ class Clouds(eqx.Module):
         points = tuple(x.astype(self.dtype) for x in self.points)
         masses, weights = tuple(map(given, self.masses, map(len, points))), given(self.weights, len(points))
         faults = finite_fault("points", jnp.concatenate(points)) | weight_faults("weights", weights)
-        for w in masses:
-            for message, found in weight_faults("masses", w).items():
-                faults[message] = found | faults.get(message, False)
+        faults |= merged(*(weight_faults("masses", w) for w in masses))
         return (
             points,
             tuple(w / w.sum() for w in masses) if normalise else masses,

@@ -55,6 +55,15 @@ def weight_faults(name: str, weights: Array) -> Faults:
     )
 
 
+def merged(*groups: Faults) -> Faults:
+    """The faults of all the groups. Unlike `|`, it keeps a message that applies in any one of them."""
+    faults = Faults()
+    for group in groups:
+        for message, found in group.items():
+            faults[message] = found | faults.get(message, False)
+    return faults
+
+
 def any_fault(faults: Faults) -> Bool[Array, ""]:
     return functools.reduce(jnp.logical_or, faults.values(), jnp.array(False))
 

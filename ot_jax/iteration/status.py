@@ -127,7 +127,7 @@ def report(solver: str, solution: Solution, faults: Faults, tol: Array) -> None:
     """Outside a trace, raise for invalid input and warn of a failure to converge."""
     if is_traced(solution.status):
         return
-    status = Status(int(np.max(solution.status)))
+    status = Status(int(np.asarray(solution.status).max()))
     if status == Status.INVALID_INPUT:
         raise_faults(faults)
     elif status == Status.INFEASIBLE or (status != Status.CONVERGED and (is_traced(tol) or tol != 0)):

@@ -13,6 +13,7 @@ from ot_jax.core.faults import (
     Faults,
     fault,
     finite_fault,
+    merged,
     non_negative_fault,
     positive_fault,
     with_trusted_slope,
@@ -133,9 +134,7 @@ class Inputs(eqx.Module):
             points = None if first.features is None or second.features is None else squared_points(costs)
             cross = stored("cross", costs, a) if points is None else Features.of(*points, a, b)
         geometries = self.first, self.second, self.cross or self.first
-        for geometry in geometries:
-            for message, found in geometry_faults(geometry).items():
-                faults[message] = found | faults.get(message, False)
+        faults = merged(faults, *map(geometry_faults, geometries))
         faults |= fault(~((self.alpha >= 0) & (self.alpha <= 1)), "`alpha` must be between 0 and 1.")
         faults |= non_negative_fault("tol", self.tol)
         if self.regularised:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from ot_jax.backends.functions import Custom, make_cost
 from ot_jax.core.arrays import check_count, check_flag, is_zero
 from ot_jax.core.clouds import Clouds
-from ot_jax.core.faults import Faults
+from ot_jax.core.faults import Faults, fault, merged
 from ot_jax.geometry.point_cloud import PointCloud, as_points
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import Solution, report
@@ -118,11 +118,11 @@ def _named(faults: Faults) -> Faults:
         "`a`": "`masses`",
         "`b`": "`masses`",
     }
-    named = Faults()
-    for message, found in faults.items():
-        message = functools.reduce(lambda text, pair: text.replace(*pair), names.items(), message)
-        named[message] = found | named.get(message, False)
-    return named
+
+    def renamed(message: str) -> str:
+        return functools.reduce(lambda text, pair: text.replace(*pair), names.items(), message)
+
+    return merged(*(fault(found, renamed(message)) for message, found in faults.items()))
 
 
 def _divergences(runner: Runner, pairs: np.ndarray, dtype: np.dtype) -> tuple[Found, Faults]:
@@ -133,7 +133,7 @@ def _divergences(runner: Runner, pairs: np.ndarray, dtype: np.dtype) -> tuple[Fo
     baselines = (first.value + second.value) / 2
     if distinct.any():
         found, more = runner.solve(pairs[distinct], baselines[distinct])
-        faults, cross = jax.tree.map(xp.logical_or, faults, more), jax.tree.map(xp.append, own, found)
+        faults, cross = merged(faults, more), jax.tree.map(xp.append, own, found)
     cross = jax.tree.map(lambda x: x[np.where(distinct, count + np.cumsum(distinct) - 1, pairs[:, 0])], cross)
     status, error = (
         functools.reduce(xp.maximum, each)
