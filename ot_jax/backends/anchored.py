@@ -40,6 +40,10 @@ class Softmins(eqx.Module):
     def sweep(self, x: Columns, respond: Response | None = None) -> tuple[Rows, Columns]:
         """The offsets of s = softmin(g), and of the transposed soft-min of f = s + epsilon respond(s)."""
 
+    def rows(self, x: Columns) -> Rows:
+        """The first of those alone. Rows that send nothing spare a back end its pass for the columns."""
+        return self.sweep(x, lambda s: jnp.full_like(s, -jnp.inf))[0]
+
     @abc.abstractmethod
     def noise(self, g0: Columns) -> Columns | float:
         """The round-off of a sweep, in units of the machine's, for an anchor in units of epsilon."""

@@ -123,11 +123,14 @@ def padded_measures(
     geometry: Geometry, weights: tuple[Array | None, Array | None], shape: tuple[int, int], dtype: DTypeLike
 ) -> tuple[Geometry, tuple[Array, Array]]:
     """The same two measures, with points of no weight added up to this shape."""
-    given: Any = (
-        np.full(n, 1 / n, dtype) if w is None else w for w, n in zip(weights, geometry.shape, strict=True)
-    )
-    a, b = (jnp.asarray(resized(w, (size,), "constant")) for w, size in zip(given, shape, strict=True))
+    a, b = (padded_weights(weights[k], geometry.shape[k], shape[k], dtype) for k in range(2))
     return resized_geometry(geometry, *shape), (a, b)
+
+
+def padded_weights(weights: Array | None, count: int, size: int, dtype: DTypeLike) -> Array:
+    """The weights of `count` points, uniform by default, with zeros added up to `size`."""
+    given: Any = np.full(count, 1 / count, dtype) if weights is None else weights
+    return jnp.asarray(resized(given, (size,), "constant"))
 
 
 def stack(geometries: Sequence[Geometry]) -> Geometry:

@@ -269,6 +269,11 @@ class Plan(eqx.Module):
         rows, columns = self._kernel().marginals(self._a)
         return rows.reshape(self._geometry.weight_shapes[0]), columns.reshape(self._geometry.weight_shapes[1])
 
+    def _applied_to_ones(self) -> tuple[Array, Array]:
+        """The marginals of a plan that is more than its kernel."""
+        rows, columns = self._geometry.weight_shapes
+        return self._apply(jnp.ones(columns, self._a.dtype)), self.T._apply(jnp.ones(rows, self._a.dtype))
+
     def _barycentric_map(self, values: Array | None) -> Array:
         v, shape = self._columns("values", targets(self._geometry) if values is None else values)
         sums = self._per_unit(jnp.concatenate([v, jnp.ones_like(v[:, :1])], axis=1))
@@ -406,8 +411,7 @@ class RoundedPlan(Plan):
         return jax.vmap(transposed if self._transposed else product, 1, 1)(v)
 
     def _marginals(self) -> tuple[Array, Array]:
-        rows, columns = self._geometry.weight_shapes
-        return self._apply(jnp.ones(columns, self._a.dtype)), self.T._apply(jnp.ones(rows, self._a.dtype))
+        return self._applied_to_ones()
 
     def _dense(self) -> Array:
         if self._transposed:

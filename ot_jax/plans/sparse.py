@@ -62,8 +62,7 @@ class SparsePlan(Plan):
         return self._per_unit(v).reshape(shape)
 
     def _marginals(self) -> tuple[Array, Array]:
-        rows, columns = self._geometry.weight_shapes
-        return self._apply(jnp.ones(columns, self._a.dtype)), self.T._apply(jnp.ones(rows, self._a.dtype))
+        return self._applied_to_ones()
 
     def _dense(self) -> Array:
         return jnp.zeros(self.shape, self.masses.dtype).at[self.rows, self.columns].add(self.masses)

@@ -10,6 +10,8 @@ from cases import CASES, assert_close, cast, combinations, every_case, problem
 from scipy.special import logsumexp
 
 from ot_jax.backends.kernel import Scaling
+from ot_jax.backends.shifted import Shifted
+from ot_jax.geometry import CostMatrix
 from ot_jax.geometry.base import backend_of, prepared
 
 
@@ -80,6 +82,24 @@ def test_operations(name, dtype):
     for operation, found in operations(cast(p, dtype)).items():
         assert found.dtype == dtype, operation
         assert_close(found, expected[operation], accuracy)
+
+
+def test_row_and_column_terms_are_added_to_the_costs(rng):
+    C, rows, columns = (np.float32(rng.normal(size=shape)) for shape in ((5, 7), 5, 7))
+    a, b, whole = np.full(5, 1 / 5, "f4"), np.full(7, 1 / 7, "f4"), np.float64(C) + rows[:, None] + columns
+
+    @jax.jit
+    def operations(C):
+        pairs = Shifted(backend_of(CostMatrix(C)), rows, columns)
+        row_costs = pairs.row_costs(Scaling.of_plan(a, b, b, jnp.float32(2)))
+        return pairs.T.minimum(a), pairs.mean(a, b), row_costs, pairs.extremes()
+
+    minimum, mean, row_costs, extremes = operations(C)
+    assert_close(minimum, (whole.T - a).min(1), 1e-5)
+    assert_close(mean, whole.mean(), 1e-5)
+    assert_close(row_costs, (plan(whole, {"f": a, "g": b, "b": b, "epsilon": 2}) * whole).sum(1), 1e-5)
+    assert extremes.least <= abs(whole).min() and abs(whole).max() <= extremes.largest
+    assert whole.max() <= extremes.ceiling
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Scalar
 
 from ot_jax.backends.anchored import Softmins
 from ot_jax.backends.base import Backend
-from ot_jax.core.arrays import Columns, Rows, log_weights, round_off, tiny
+from ot_jax.core.arrays import Columns, Rows, round_off, tiny
 from ot_jax.core.elementary import capped_exp, expm1, log
 from ot_jax.core.fusion import totals
 from ot_jax.iteration.equation import Equation, Vector
@@ -71,9 +71,10 @@ class Capped(Problem):
             self.backend.softmin(g, self.b, self.epsilon),
             self.backend.T.softmin(f, self.a, self.epsilon),
         )
-        return cut_off(rows / self.epsilon, self.a, self.mass)[1], cut_off(
-            columns / self.epsilon, self.b, self.mass
-        )[1]
+        first, second = (
+            cut_off(s / self.epsilon, w, self.mass)[1] for s, w in ((rows, self.a), (columns, self.b))
+        )
+        return first, second
 
     def response(self, softmin: Columns, f: Rows, g: Columns) -> Columns:
         return jnp.minimum(softmin, g.max())
@@ -116,7 +117,7 @@ class Partial(Capped, Equation):
     def frozen(self, z: Vector) -> Callable[[Vector], Vector]:
         anchor = self.potentials(z)[1]
         kernel = self.backend.resident().anchored(anchor, self.a, self.b, self.epsilon)
-        lonely = lonely_points(self, self.backend)
+        lonely = self.lonely_points(self.backend)
         return lambda offset: self.join(
             *_step(self, kernel, lonely, anchor, self.potentials(offset)[1], self.epsilon)[:2]
         )
@@ -128,15 +129,6 @@ class Partial(Capped, Equation):
         return self.backend.workspace()
 
 
-def lonely_points(problem: Problem, backend: Backend) -> Pair:
-    """Those that have no allowed partner."""
-    if not backend.costs.forbids:
-        return jnp.array(False), jnp.array(False)
-    return backend.minimum(log_weights(problem.b)) == jnp.inf, backend.T.minimum(
-        log_weights(problem.a)
-    ) == jnp.inf
-
-
 def _step(
     problem: Capped, kernel: Softmins, lonely: Pair, anchor: Columns, offset: Columns, epsilon: Scalar
 ) -> tuple[Rows, Columns, Columns, Columns]:
@@ -144,7 +136,7 @@ def _step(
 
     The threshold needs all the rows' soft-minima, so they take a sweep of their own.
     """
-    rows = kernel.f0 / epsilon + kernel.sweep(offset, lambda s: jnp.full_like(s, -jnp.inf))[0]
+    rows = kernel.f0 / epsilon + kernel.rows(offset)
     f = cut_off(jnp.where(lonely[0], jnp.inf, rows), problem.a, problem.mass)[0]
     q = kernel.sweep(offset, lambda s: jnp.minimum(f.max() - s / epsilon, 0))[1]
     columns = jnp.where(lonely[1], jnp.inf, anchor / epsilon + q)
@@ -164,11 +156,10 @@ class PartialIteration(Capped, FixedPoint):
     def of(problem: Capped, resident: Backend, aim: Aim) -> "PartialIteration":
         a, b, epsilon, mass = problem.a, problem.b, problem.epsilon, problem.mass
         ceiling = resident.extremes().ceiling if resident.costs.forbids else None
-        aim = aim._replace(
-            baseline=epsilon * mass * (log(mass / a.sum() / b.sum()) - 1)
-        )  # if no pair cost anything
+        # The baseline is the value if no pair cost anything.
+        aim = aim._replace(baseline=epsilon * mass * (log(mass / a.sum() / b.sum()) - 1))
         return PartialIteration(
-            problem.geometry, a, b, epsilon, mass, resident, lonely_points(problem, resident), ceiling, aim
+            problem.geometry, a, b, epsilon, mass, resident, problem.lonely_points(resident), ceiling, aim
         )
 
     @property

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree, Scalar
 
 from ot_jax.backends.base import Backend
 from ot_jax.backends.kernel import Kernel, Scaling
-from ot_jax.core.arrays import Columns, Rows, as_scalar, replace, round_off, tiny, working_dtype
+from ot_jax.core.arrays import Columns, Rows, as_scalar, log_weights, replace, round_off, tiny, working_dtype
 from ot_jax.core.faults import MASS_TOL, Faults, fault, weight_faults, with_trusted_slope
 from ot_jax.geometry.base import (
     Geometry,
@@ -47,6 +47,13 @@ class Problem(eqx.Module):
         if len(self.a) != len(self.b):
             return jnp.array(False)
         return (self.a == self.b).all() & self.backend.costs.looks_symmetric()
+
+    def lonely_points(self, backend: Backend) -> Pair:
+        """Those on each side that have no allowed partner."""
+        if not backend.costs.forbids:
+            return jnp.array(False), jnp.array(False)
+        rows, columns = backend.minimum(log_weights(self.b)), backend.T.minimum(log_weights(self.a))
+        return rows == jnp.inf, columns == jnp.inf
 
     def norm(self) -> float:
         """That of a step's Jacobian. Each potential of the smaller side moves many of the larger."""

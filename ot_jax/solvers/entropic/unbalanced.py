@@ -136,12 +136,6 @@ class UnbalancedIteration(Relaxed, FixedPoint):
         problem: Relaxed, resident: Backend, mirrored: Array, aim: Aim, variant: str | None
     ) -> "UnbalancedIteration":
         geometry, a, b, penalty = problem.geometry, problem.a, problem.b, problem.penalty
-        lonely = jnp.array(False), jnp.array(False)
-        if resident.costs.forbids:
-            lonely = (
-                resident.minimum(log_weights(b)) == jnp.inf,
-                resident.T.minimum(log_weights(a)) == jnp.inf,
-            )
         variant = variant or ("translated" if penalty.berg else "invariant")
         return UnbalancedIteration(
             geometry,
@@ -150,7 +144,7 @@ class UnbalancedIteration(Relaxed, FixedPoint):
             problem.epsilon,
             penalty,
             resident,
-            lonely,
+            problem.lonely_points(resident),
             mirrored & (penalty.rho[0] == penalty.rho[1]),
             aim,
             variant,

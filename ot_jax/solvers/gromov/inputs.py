@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
 from ot_jax.core.arrays import as_scalar, is_traced, is_zero, replace, working_dtype
-from ot_jax.core.eager import resized, size_classes
+from ot_jax.core.eager import size_classes
 from ot_jax.core.faults import (
     Faults,
     fault,
@@ -25,6 +25,7 @@ from ot_jax.geometry.base import (
     flat_weights,
     geometry_faults,
     padded_shape,
+    padded_weights,
     prepared,
     resized_geometry,
     self_geometries,
@@ -91,11 +92,9 @@ class Inputs(eqx.Module):
             return None
         if (shape := size_classes(self.shape, WORK, (self, others))) is None:
             return None
-        given: Any = (
-            np.full(n, 1 / n, self.tol.dtype) if w is None else w
-            for w, n in zip((self.a, self.b), self.shape, strict=True)
+        a, b = (
+            padded_weights(w, self.shape[k], shape[k], self.tol.dtype) for k, w in enumerate((self.a, self.b))
         )
-        a, b = (jnp.asarray(resized(w, (size,), "constant")) for w, size in zip(given, shape, strict=True))
         first, second = (
             resized_geometry(each, n, n) for each, n in zip((self.first, self.second), shape, strict=True)
         )

@@ -72,9 +72,7 @@ class Averaging(Solver[AveragingState]):
         return state, self.backend.anchored(anchor, self.b, self.b, self.epsilon)
 
     def step(self, state: AveragingState, workspace: Any, count: Array) -> AveragingState:
-        rows = workspace.sweep(state.offset, lambda s: jnp.full_like(s, -jnp.inf))[
-            0
-        ]  # which asks for no columns
+        rows = workspace.rows(state.offset)
         change = (workspace.f0 - self.gap - state.anchor) / self.epsilon + rows - state.offset
         error = marginal_error(self.b, change - dot(self.b, change))
         stalled = (error >= state.error) & (error < round_off(error) ** 0.5)

@@ -239,9 +239,7 @@ class Gromov(eqx.Module):
             u, v = jnp.hstack([u, x * (strength / root)]), jnp.hstack([v, y * root])
             rows += (x**2).sum(1) * (strength - (strength / root) ** 2)
             columns += (y**2).sum(1) * (strength - root**2)
-        cloud = PointCloud(
-            u, v, backend=self.placement[0], mesh=self.placement[1]
-        )  # which is centred already
+        cloud = PointCloud(u, v, backend=self.placement[0], mesh=self.placement[1])  # centred already
         return replace(self.bridge, inner=cloud), (rows, columns)
 
     def means(self, f: Rows, g: Columns) -> Pair:
