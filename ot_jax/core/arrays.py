@@ -163,8 +163,25 @@ def finite_or_zero(x: Array) -> Array:
 
 def peak(h: Array, axis: int | tuple[int, ...]) -> Array:
     """The maximum, as a finite shift with no derivative."""
-    largest = jax.lax.stop_gradient(h).max(axis, keepdims=True)
-    return jnp.where(largest == -jnp.inf, 0, largest)
+    top = jax.lax.stop_gradient(h).max(axis, keepdims=True)
+    return jnp.where(top == -jnp.inf, 0, top)
+
+
+@jax.custom_jvp
+def largest(x: Array) -> Array:
+    """The maximum of a vector, where its derivative is needed. Ties share that equally.
+
+    JAX's own rule divides by the number of entries that equal the maximum. XLA may compute x afresh for that
+    test and round it another way, and then the derivative is 0 / 0.
+    """
+    return x.max()
+
+
+@largest.defjvp
+def _largest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), top = primals, largest(*primals)
+    tied = (x >= top - 4 * round_off(x) * jnp.abs(top)) | (jnp.arange(len(x)) == x.argmax())
+    return top, jnp.where(tied, tangents[0], 0).sum() / tied.sum(dtype=x.dtype)
 
 
 def quantile(weights: Array, u: Array) -> Array:

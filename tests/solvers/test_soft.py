@@ -85,6 +85,26 @@ def test_second_derivatives_in_the_values_and_epsilon(rng):
     assert_close(jax.jit(jax.jacfwd(jax.jacrev(along)))(0.0), (low - 2 * middle + high) / 1e-4, 0.02)
 
 
+def test_scores_that_are_computed_in_the_same_program_have_gradients():
+    # XLA computes such scores afresh in each kernel, and may round them differently.
+    def loss(scores):
+        return otx.soft_rank(scores, epsilon=0.05) @ np.arange(6, dtype="f4")
+
+    x, y = TABLE[:2, :6]
+    slope = jax.grad(lambda s: loss(jnp.sqrt(x * (1 + s * y) + 0.01) + (1 + s) * y))
+    path = np.linspace(0, 0.05, 200, dtype="f4")
+    roots = np.sqrt(x * (1 + path[:, None] * y) + 0.01)
+    gradients = jax.jit(jax.vmap(jax.grad(loss)))(roots + (1 + path[:, None]) * y)
+    found = jax.jit(lambda path: jax.lax.map(slope, path))(path)
+    assert_close(found, (gradients * (x * y / (2 * roots) + y)).sum(1), 1e-3)
+
+
+def test_tied_extremes_share_their_gradient():
+    gradient = jax.grad(lambda v: otx.soft_rank(v, epsilon=0.05)[2])(jnp.array([0.0, 0.0, 0.4, 1.0, 1.0]))
+    assert gradient[0] == pytest.approx(gradient[1]) and gradient[3] == pytest.approx(gradient[4])
+    assert gradient.sum() == pytest.approx(0, abs=1e-5) and gradient[2] > 0.1
+
+
 def test_a_row_that_is_invalid_spoils_no_other():
     v = TABLE.copy()
     v[1, 3] = np.nan

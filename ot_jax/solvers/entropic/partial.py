@@ -14,7 +14,7 @@ from jaxtyping import Array, Scalar
 
 from ot_jax.backends.anchored import Softmins
 from ot_jax.backends.base import Backend
-from ot_jax.core.arrays import Columns, Rows, round_off, tiny
+from ot_jax.core.arrays import Columns, Rows, largest, round_off, tiny
 from ot_jax.core.elementary import capped_exp, expm1, log
 from ot_jax.core.fusion import totals
 from ot_jax.iteration.equation import Equation, Vector
@@ -77,13 +77,13 @@ class Capped(Problem):
         return first, second
 
     def response(self, softmin: Columns, f: Rows, g: Columns) -> Columns:
-        return jnp.minimum(softmin, g.max())
+        return jnp.minimum(softmin, largest(g))
 
     def payoff(self, f: Rows, g: Columns) -> Scalar:
         def side(w: Array, h: Array) -> Scalar:
             # Any level gives the same. This one keeps a far threshold, or a large weight, from cancelling.
             level = lax.stop_gradient(jnp.where(2 * self.mass < w.sum(), h.max(), 0))
-            return (w * (h - level)).sum() + self.mass * level - (w.sum() - self.mass) * (h.max() - level)
+            return (w * (h - level)).sum() + self.mass * level - (w.sum() - self.mass) * (largest(h) - level)
 
         return side(self.a, f) + side(self.b, g)
 
@@ -138,7 +138,7 @@ def _step(
     """
     rows = kernel.f0 / epsilon + kernel.rows(offset)
     f = cut_off(jnp.where(lonely[0], jnp.inf, rows), problem.a, problem.mass)[0]
-    q = kernel.sweep(offset, lambda s: jnp.minimum(f.max() - s / epsilon, 0))[1]
+    q = kernel.sweep(offset, lambda s: jnp.minimum(largest(f) - s / epsilon, 0))[1]
     columns = jnp.where(lonely[1], jnp.inf, anchor / epsilon + q)
     g, ratios = cut_off(columns, problem.b, problem.mass)
     return f, g, jnp.where(g == columns, q, g - anchor / epsilon), ratios

@@ -98,10 +98,8 @@ class Sorted(eqx.Module):
         slopes = []
         for k, exits in enumerate(path.exits):
             own = jnp.append(exits, len(cells) - 1)
-            least = jax.vmap(functools.partial(transform, k))(jnp.stack([take(c, own) for c in nearest])).min(
-                0
-            )
-            slopes.append(jnp.where(self.masses[k] > 0, sides[k], least))
+            both = jax.vmap(functools.partial(transform, k))(jnp.stack([take(c, own) for c in nearest]))
+            slopes.append(jnp.where(self.masses[k] > 0, sides[k], jnp.minimum(*both)))
         return jnp.concatenate(slopes)
 
     def longest_step(self, z: Vector, direction: Vector) -> Scalar | float:

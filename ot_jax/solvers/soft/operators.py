@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
 
 from ot_jax.backends.kernel import shares
-from ot_jax.core.arrays import as_array, as_scalar, check_count, check_flag, dot, working_dtype
+from ot_jax.core.arrays import as_array, as_scalar, check_count, check_flag, dot, largest, working_dtype
 from ot_jax.core.eager import quick_jit
 from ot_jax.core.faults import Faults, any_fault, fault, finite_fault, poisoned, positive_fault
 from ot_jax.geometry import PointCloud
@@ -133,7 +133,8 @@ def _uniform(v: Array) -> np.ndarray:
 
 
 def _by_range(v: Array) -> Array:
-    low, span = v.min(), v.max() - v.min()
+    low = -largest(-v)
+    span = largest(v) - low
     return jnp.where(span > 0, (v - low) / jnp.where(span > 0, span, 1), 0.5 + 0 * v)
 
 
