@@ -168,7 +168,9 @@ class Accelerated(Solver[AcceleratedState]):
 
         content = self._content(state, seen)
         # Aim below tol by the round-off, so that the returned result meets it too.
-        target = jnp.maximum(0.98 * self.tol - seen.noise, jnp.maximum(self.tol / 4, seen.noise / 32))
+        # A warm start's wish has no such margin, or each turn of a training loop might crawl after it.
+        margin = jnp.where(content & (state.warm > 0), 0, seen.noise)
+        target = jnp.maximum(0.98 * self.tol - margin, jnp.maximum(self.tol / 4, seen.noise / 32))
         stalled = (state.idle >= PATIENCE) & (state.best <= seen.noise)
         stalled |= content & (count >= self.max_steps // 3)
         solved = (state.level == 0) & (self.tol > 0) & ((state.best <= target) | stalled)
