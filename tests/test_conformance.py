@@ -108,12 +108,19 @@ SOLVERS = {
     "debiased": barycenter(otx.Debiased(smoothing=0.1))._replace(step=0.1),
     "doubly-entropic": barycenter(otx.DoublyEntropic()),
     "extragradient": barycenter(otx.Extragradient()),
+    # Its loss hardly moves if epsilon grows with the costs, and the differences would then be round-off.
     "coordinates": Entry(
         lambda G, a, e, **o: otx.barycentric_coordinates(
-            G, jnp.stack([a, B[::-1]]), ((A + B[::-1]) / 2)[None], epsilon=e, method=otx.IBP(), tol=1e-3, **o
+            G,
+            jnp.stack([a, B[::-1]]),
+            ((A + B[::-1]) / 2)[None],
+            epsilon=0.4 - e,
+            method=otx.IBP(),
+            tol=1e-3,
+            **o,
         ),
         lambda solution: solution.loss.sum(),
-        accuracy=5e-2,
+        step=0.005,
     ),
     "transport_1d": plain(lambda s, a, e, **o: otx.transport_1d(s * X[:, 0], Y[:, 0], a, B, **o)),
     "unbalanced-1d": plain(
