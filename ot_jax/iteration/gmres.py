@@ -61,6 +61,10 @@ def gmres(
     source = jnp.where(active, b, 0)
     scale, depth = jnp.maximum(jnp.abs(b if transposed else source).max(), tiny(b)), basis_depth(b.size)
 
+    def floor(x: Vector) -> Scalar:
+        """No x has a residual below the round-off of A x."""
+        return 32 * norm * round_off(b) * jnp.linalg.norm(x)
+
     def cycle(state: _Restart) -> _Restart:
         opening = jnp.isnan(state.size)
 
@@ -83,6 +87,10 @@ def gmres(
         target = jnp.where(jnp.arange(depth) < krylov.size, krylov.norm * krylov.rotation[:-1, 0], 0)
         step = dot(jnp.pad(solve_triangular(krylov.triangle.T, target), (0, 1)), krylov.basis)
         trial, better = jnp.where(opening, 0, state.trial), krylov.norm < state.norm
+        if (
+            regular
+        ):  # if b lies where A is nearly singular, the right x can leave a larger residual than 0 does
+            better |= (state.norm == state.size) & (krylov.norm <= floor(trial))
         return _Restart(
             b=jnp.where(opening & active, krylov.residual, state.b),
             size=jnp.where(opening, krylov.norm, state.size),
@@ -98,12 +106,11 @@ def gmres(
     known = jnp.where(active, 0, b / scale) if transposed else zero
     start = _Restart(source / scale, far * jnp.nan, zero, zero, far, known, jnp.array(True), jnp.int32(0))
     state = lax.while_loop(lambda state: state.improving, cycle, start)
-    # No x has a residual below the round-off of A x. That excuses one of up to 1%, or any if A is
-    # known to be `regular`, so that x cannot have grown without bound.
-    floor = 32 * norm * round_off(b) * jnp.linalg.norm(state.x)
-    floor = jnp.minimum(floor, jnp.inf if regular else 0.01 * state.size)
+    # Round-off excuses a residual of up to 1%, or any if A is known to be `regular`, so that x cannot have
+    # grown without bound.
+    excused = jnp.minimum(floor(state.x), jnp.inf if regular else 0.01 * state.size)
     x = jnp.where(active, scale * state.x, b if transposed else b + scale * state.residual)
-    return x, (state.norm - floor) / (state.size + tiny(b))
+    return x, (state.norm - excused) / (state.size + tiny(b))
 
 
 def _extend(matvec: Callable[[Vector], Vector], active: Array | bool, krylov: _Arnoldi) -> _Arnoldi:

@@ -174,3 +174,12 @@ def test_many_targets_take_sinkhorns_steps_to_the_same_ranks(rng):
     G, inner = entropic.pull_back(exact, 300 * np.outer(probe, np.arange(300)))[0], (x > 0) & (x < 1)
     assert_close(ranks, 300 * exact.P @ np.arange(300), 1e-3)
     assert_close(pull(probe)[0][inner], 2 * (G.sum(1) * x - G @ targets)[inner] / np.ptp(v), 0.01)
+
+
+def test_a_long_sort_of_two_values_has_a_gradient(rng):
+    # The plan falls into two pieces, and the linear solve's right-hand side is only round-off.
+    labels, probes = np.float32(load_breast_cancer().target[:300]), np.float32(rng.normal(size=(6, 300)))
+    gradient = jax.jit(jax.grad(lambda v, probe: otx.soft_sort(v, epsilon=3e-4) @ probe))
+    zeros = int((labels == 0).sum())
+    for probe in probes:
+        assert_close(gradient(labels, probe), np.where(labels == 0, probe[:zeros].mean(), probe[zeros:].mean()), 0.01)

@@ -78,8 +78,8 @@ def soft_rank(v: ArrayLike, *, epsilon: ArrayLike, squash: Squash | None = None)
 def soft_quantile(v: ArrayLike, q: ArrayLike, *, epsilon: ArrayLike, squash: Squash | None = None) -> Array:
     """The q-quantiles along the last axis, for one sort and linear work. They tend to `jnp.quantile`'s.
 
-    `q` is a number or an array in [0, 1], whose axes come first in the result. It is differentiable too.
-    The other arguments are those of `soft_sort`.
+    `q` is a number or an array in [0, 1], whose axes come first in the result. Its own derivative holds
+    strictly between those ends. The other arguments are those of `soft_sort`.
 
     Examples:
         >>> round(float(otx.soft_quantile(jnp.array([9.0, 1.0, 2.0, 4.0]), 0.5, epsilon=1e-3)), 2)
