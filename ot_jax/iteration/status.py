@@ -123,8 +123,10 @@ def _brief(name: str, value: Array) -> str:
     return Status(int(value)).name if name == "status" else f"{value.item():.6g}"
 
 
-def report(solver: str, solution: Solution, faults: Faults, tol: Array) -> None:
-    """Outside a trace, raise for invalid input and warn of a failure to converge."""
+def report(
+    solver: str, solution: Solution, faults: Faults, tol: Array | float, advice: str | None = None
+) -> None:
+    """Outside a trace, raise for invalid input and warn of a failure, with the status's advice or this."""
     if is_traced(solution.status):
         return
     status = Status(int(np.asarray(solution.status).max()))
@@ -132,5 +134,6 @@ def report(solver: str, solution: Solution, faults: Faults, tol: Array) -> None:
         raise_faults(faults)
     elif status == Status.INFEASIBLE or (status != Status.CONVERGED and (is_traced(tol) or tol != 0)):
         error = "" if is_traced(solution.error) else f" (error {np.max(solution.error):.2g})"
-        message = f"{solver} did not converge in {np.max(solution.steps)} steps{error}: {_advice(status)}"
+        advice = advice or _advice(status)
+        message = f"{solver} did not converge in {np.max(solution.steps)} steps{error}: {advice}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -91,7 +91,8 @@ class Plan(eqx.Module):
     def sample_rows(self, key: PRNGKeyArray) -> Int[Array, " n"]:
         """Draw a column j for every row i, with probability proportional to `P[i, j]`.
 
-        A row that can reach no column gives -1, such as an unmatched one in a sparse plan.
+        A row that can reach no column gives -1, such as an unmatched one in a sparse plan. In an entropic
+        plan a row of zero weight draws as a very light one would.
         """
         key = check_key(key)
         if (plan := self._padded(key)) is None:

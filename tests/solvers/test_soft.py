@@ -9,7 +9,7 @@ import reference_entropic as entropic
 from cases import assert_close
 from hypothesis import given
 from scipy.stats import rankdata
-from sklearn.datasets import load_breast_cancer, load_diabetes
+from sklearn.datasets import load_breast_cancer, load_diabetes, load_digits
 
 import ot_jax as otx
 
@@ -182,4 +182,22 @@ def test_a_long_sort_of_two_values_has_a_gradient(rng):
     gradient = jax.jit(jax.grad(lambda v, probe: otx.soft_sort(v, epsilon=3e-4) @ probe))
     zeros = int((labels == 0).sum())
     for probe in probes:
-        assert_close(gradient(labels, probe), np.where(labels == 0, probe[:zeros].mean(), probe[zeros:].mean()), 0.01)
+        assert_close(
+            gradient(labels, probe), np.where(labels == 0, probe[:zeros].mean(), probe[zeros:].mean()), 0.01
+        )
+
+
+@pytest.mark.parametrize("n", [250, 1024, 20_000])
+def test_quantiles_of_heavily_tied_values(n, rng):
+    q, rows = np.linspace(0, 1, 21, dtype="f4"), rng.choice(load_digits().data.ravel(), (4, n))
+    rows[:2] = np.maximum(rng.normal(size=(2, n)), 0)
+    for epsilon in (1.0, 0.01, 1e-4):
+        found = otx.soft_quantile(np.float32(rows), q, epsilon=epsilon)
+        assert (np.diff(found, axis=0) > -1e-3).all()
+    assert_close(found[2:-2, 2:], np.quantile(rows[2:], q[2:-2], axis=1), 1 / 16)  # one grey level
+
+
+def test_the_gradient_has_no_unit():
+    slope = jax.jit(jax.grad(lambda v: otx.soft_rank(v, epsilon=0.01)[0]))
+    for unit in np.float32([1e-25, 1e25]):
+        assert_close(slope(unit * TABLE[0]) * unit, slope(TABLE[0]), 1e-3)

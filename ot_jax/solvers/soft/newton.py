@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
+from ot_jax.backends.kernel import shares
 from ot_jax.core.arrays import dot, log_weights, round_off, tangent_only
 from ot_jax.core.derivatives import custom_jvp
 from ot_jax.core.elementary import capped_exp
@@ -52,9 +53,19 @@ class Sorting(NamedTuple):
         terms = jnp.where(exponents < -36, 0, capped_exp(exponents, 1))
         return terms / dot(terms, jnp.ones_like(offsets))[:, None]
 
+    def moved(self, plan: Array) -> Array:
+        """hard - plan. Tied values would each add the same round-off of 1 - plan, so that is a sum."""
+        rest = jnp.where(self.hard == 1, 0, plan)
+        return jnp.where(self.hard == 1, dot(rest, jnp.ones_like(self.counts))[:, None], self.hard - plan)
+
     def gaps(self, plan: Array) -> Array:
         """What each target lacks."""
-        return dot(jnp.ones_like(plan[:, 0]), self.hard - plan) + tangent_only(self.counts)
+        return _column_sums(self.moved(plan)) + tangent_only(self.counts)
+
+
+def _column_sums(terms: Array) -> Array:
+    """A product is the faster, but its round-off grows with the number of rows."""
+    return terms.sum(0) if len(terms) > 256 else dot(jnp.ones_like(terms[:, 0]), terms)
 
 
 def _hessian(plan: Array, damping: Array | float) -> Array:
@@ -79,11 +90,15 @@ class Newton(Solver[NewtonState]):
     def step(self, state: NewtonState, workspace: None, count: Array) -> NewtonState:
         plan = self.sorting.plan(state.offsets)
         gaps = self.sorting.gaps(plan)
+        # The values that a target shares with others set the round-off of its count.
+        shared = _column_sums(jnp.abs(self.sorting.moved(plan)))
+        # The gaps' sum is only that round-off. Left in, it would carry all the offsets away together.
+        gaps -= shares(shared, shared.sum()) * gaps.sum()
         # A damping of |gaps| bounds each entry of the step by 1, and fades as they do.
         step = jnp.linalg.solve(_hessian(plan, jnp.abs(gaps) / 2), gaps)
-        # The values that a target shares with others set the round-off of its count.
-        shared = dot(jnp.ones_like(plan[:, 0]), jnp.abs(self.sorting.hard - plan))
-        error = (jnp.abs(gaps) / (1 + 16 * round_off(gaps) / self.tol * shared)).max()
+        # Tied values all round the same way, so a solve that lingers is allowed more of it.
+        noise = (16 + count) * round_off(gaps) * shared
+        error = (jnp.abs(gaps) / (1 + noise / self.tol)).max()
         return NewtonState(state.offsets + step, error)
 
 

@@ -32,6 +32,7 @@ TOL = 1e-3  # Sinkhorn's
 ROUGHEST = 50.0  # a solve that round-off has stopped within so many times that still gives a result
 
 Squash = Callable[[Array], Array]
+_report = functools.partial(report, tol=TOL, advice="Raise `epsilon`, or use float64.")
 
 
 def soft_sort(v: ArrayLike, *, epsilon: ArrayLike, squash: Squash | None = None) -> Array:
@@ -54,7 +55,7 @@ def soft_sort(v: ArrayLike, *, epsilon: ArrayLike, squash: Squash | None = None)
     sorted_, solution, faults = _soft(
         v, _uniform(v), as_scalar("epsilon", epsilon, v.dtype), squash, ranks=False
     )
-    report("soft_sort", solution, faults, jnp.asarray(TOL))
+    _report("soft_sort", solution, faults)
     return sorted_
 
 
@@ -71,7 +72,7 @@ def soft_rank(v: ArrayLike, *, epsilon: ArrayLike, squash: Squash | None = None)
     ranks, solution, faults = _soft(
         v, _uniform(v), as_scalar("epsilon", epsilon, v.dtype), squash, ranks=True
     )
-    report("soft_rank", solution, faults, jnp.asarray(TOL))
+    _report("soft_rank", solution, faults)
     return ranks
 
 
@@ -90,7 +91,7 @@ def soft_quantile(v: ArrayLike, q: ArrayLike, *, epsilon: ArrayLike, squash: Squ
     quantiles, solution, faults = _quantiles(
         v, q.astype(v.dtype), as_scalar("epsilon", epsilon, v.dtype), squash
     )
-    report("soft_quantile", solution, faults, jnp.asarray(TOL))
+    _report("soft_quantile", solution, faults)
     return quantiles
 
 
@@ -117,7 +118,7 @@ def soft_top_k(
     result, solution, faults = _soft(
         v, np.array(counts, v.dtype), as_scalar("epsilon", epsilon, v.dtype), squash, ranks=mask
     )
-    report("soft_top_k", solution, faults, jnp.asarray(TOL))
+    _report("soft_top_k", solution, faults)
     return result if mask else result[..., ::-1][..., :k]
 
 
@@ -135,7 +136,8 @@ def _uniform(v: Array) -> np.ndarray:
 def _by_range(v: Array) -> Array:
     low = -largest(-v)
     span = largest(v) - low
-    return jnp.where(span > 0, (v - low) / jnp.where(span > 0, span, 1), 0.5 + 0 * v)
+    unit = lax.stop_gradient(jnp.where(span > 0, span, 1))  # a quotient's derivative would square a tiny span
+    return jnp.where(span > 0, ((v - low) / unit) / jnp.where(span > 0, span / unit, 1), 0.5 + 0 * v)
 
 
 @functools.partial(quick_jit, static_argnames=("squash", "ranks"))
