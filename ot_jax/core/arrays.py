@@ -31,8 +31,10 @@ def as_array(name: str, value: Any) -> Array:
             array = jnp.asarray(value)
         elif any(map(is_traced, jax.tree.leaves(value))):
             array = jnp.asarray(value.todense() if is_sparse(value) else value)
-        else:
+        elif staging():
             array = jnp.asarray(to_numpy(value))
+        else:  # `jnp.asarray` would compile a program for each shape. A CPU may share NumPy's memory.
+            array = jax.device_put(to_numpy(value).copy())
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"`{name}` must be a rectangular array of real numbers. Got {type(value).__name__}, and {error}."
@@ -107,6 +109,11 @@ def check_dense(shape: tuple[int, ...], dtype: DTypeLike, what: str, remedy: str
 
 def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
+
+
+def staging() -> bool:
+    """Whether a program is being traced. Its constants are concrete, so the arguments cannot tell."""
+    return is_traced(jax.device_put(np.int32(0)))
 
 
 def is_zero(value: Any) -> bool:

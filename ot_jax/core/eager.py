@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ot_jax.core.arrays import is_traced, pad_to
+from ot_jax.core.arrays import is_traced, pad_to, staging
 from ot_jax.core.devices import on_cpu
 
 SMALLEST_CLASS = 32
@@ -109,8 +109,3 @@ def _is_spread(x: Any) -> bool:
 
 def _on_one_cpu(arrays: list[Array]) -> bool:
     return on_cpu() and not any(map(_is_spread, arrays))
-
-
-def staging() -> bool:
-    """Whether a program is being traced. Its constants are concrete, so the arguments cannot tell."""
-    return is_traced(jax.device_put(np.int32(0)))

@@ -167,3 +167,11 @@ def test_new_points_and_draws_never_show_the_padding():
         assert_close(solution.entropic_map(new), K @ y / K.sum(1, keepdims=True), 1e-4)
     invalid = jax.tree.map(lambda x: x * np.nan, solution.plan)
     assert [int(index.max()) for index in invalid.sample(jax.random.key(0), 300)] == [33, 50]
+
+
+def test_numpy_points_are_copied_and_compile_nothing(caplog):
+    x = np.zeros((1237, 16), "f4")
+    with compilations(caplog) as names:
+        cloud = otx.PointCloud(x)
+    x += 1
+    assert not names and not np.asarray(cloud.x).any()

@@ -19,10 +19,10 @@ from jax import lax
 from jaxtyping import Array, Scalar
 
 from ot_jax.backends.functions import Custom
-from ot_jax.core.arrays import is_traced, replace, round_off
+from ot_jax.core.arrays import is_traced, replace, round_off, staging
 from ot_jax.core.devices import on_cpu
 from ot_jax.core.double import enable_x64
-from ot_jax.core.eager import quick_jit, resized, staging
+from ot_jax.core.eager import quick_jit, resized
 from ot_jax.core.faults import Faults, any_fault, scalar_faults
 from ot_jax.geometry.base import backend_of, prepared
 from ot_jax.geometry.point_cloud import PointCloud
@@ -39,7 +39,7 @@ from ot_jax.solvers.pairwise.brief import LIGHTEST, Brief, briefly
 CHUNK, CHUNK_NUMBERS = 32, 2**22  # the most pairs in a call, and the most coordinates
 PROGRAM_WORK = 2**29  # pairs of points whose solves take about as long as a compilation
 BRIEF_POINTS = 2048  # past this, annealing saves more than the brief solver's compilation does
-MOST_LEFT = 0.25  # if the brief solver fails on more of a sample, its steps would be wasted
+MOST_LEFT, SLOWEST = 0.25, 250  # the share of a sample that it may fail on, and the mean of its steps
 
 
 class Measure(NamedTuple):
@@ -99,8 +99,7 @@ class Runner:
 
     def solve(self, pairs: np.ndarray, baselines: Any) -> tuple[Found, Faults]:
         """Outside jit, the full solver is compiled only if the brief one leaves it some pairs."""
-        sample = np.linspace(0, len(pairs) - 1, min(len(pairs), CHUNK)).astype(int)
-        if not self.brief or _left(self._run(_try, pairs[sample], baselines[sample])[0]).mean() > MOST_LEFT:
+        if not (self.brief and self._promising(pairs, baselines)):
             return self._run(_solve, pairs, baselines, self.label)
         found, faults = self._run(_try, pairs, baselines, self.label)
         if (left := _left(found)).any():
@@ -108,6 +107,11 @@ class Runner:
             for whole, part in zip(found, rest, strict=True):
                 whole[left] = part
         return found, faults
+
+    def _promising(self, pairs: np.ndarray, baselines: Any) -> bool:
+        sample = np.linspace(0, len(pairs) - 1, min(len(pairs), CHUNK)).astype(int)
+        found = self._run(_try, pairs[sample], baselines[sample])[0]
+        return bool(_left(found).mean() <= MOST_LEFT and found.steps.mean() <= SLOWEST)
 
     def _run(
         self, program: Program, pairs: np.ndarray, baselines: Any, label: str | None = None
