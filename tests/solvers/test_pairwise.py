@@ -54,7 +54,9 @@ def test_the_full_solver_gets_only_the_pairs_that_the_brief_one_leaves(monkeypat
     monkeypatch.setattr(runner, "_solve", counted)
     steps = np.asarray(otx.pairwise(POINTS, masses=MASSES, epsilon=1.0).steps)[np.triu_indices(10, 1)]
     assert not given
-    monkeypatch.setattr(brief, "MOST_STEPS", most := int(np.quantile(steps, 0.9)))
+    most = int(np.quantile(steps, 0.9))
+    monkeypatch.setattr(brief, "STEPS_FOR_ANY", most)
+    monkeypatch.setattr(brief, "STEPS_FOR_SMALL", most)
     monkeypatch.setattr(runner, "_try", runner._program(runner._first_try))  # traced again
     solution = otx.pairwise(POINTS, masses=MASSES, epsilon=1.0)
     assert 0 < sum(given) == (steps > most).sum() and solution.converged.all()

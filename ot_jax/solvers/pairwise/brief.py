@@ -19,7 +19,9 @@ from ot_jax.iteration.loop import Loop, Signal, Solver
 from ot_jax.solvers.entropic.accuracy import Aim
 from ot_jax.solvers.entropic.alternating import kernel_reach, marginal_gaps
 
-MOST_STEPS, DEPTH = 200, 8
+DEPTH = 8
+# One pair that is left over costs a compilation, so a small one may go on while it has read few entries of K.
+STEPS_FOR_ANY, STEPS_FOR_SMALL, MOST_ENTRIES = 200, 2000, 2**27
 LIGHTEST = 1e-12  # K has no weights in it, so beside a lighter one its underflow could hide some mass
 
 
@@ -109,5 +111,6 @@ def briefly(solver: Brief, max_steps: int, skip: Array) -> tuple[Scalar, Array, 
     """The value without its term epsilon |a| |b|, the steps and the error."""
     zero, error = jnp.zeros_like(solver.b), jnp.where(skip, jnp.nan, solver.tol + jnp.inf)
     state = BriefState(zero, zero, zero, anderson.empty(DEPTH, zero), error, error, error, jnp.array(False))
-    run = Loop(min(max_steps, MOST_STEPS)).run(solver, state)
+    affordable = max(STEPS_FOR_ANY, min(STEPS_FOR_SMALL, MOST_ENTRIES // solver.C.size))
+    run = Loop(min(max_steps, affordable)).run(solver, state)
     return run.state.value, run.steps, run.state.error
