@@ -114,7 +114,7 @@ def worker(source):
 
 def checkout(commit, folder):
     archive = subprocess.check_output(["git", "archive", commit, "ot_jax"], cwd=ROOT)
-    folder.mkdir()
+    folder.mkdir(exist_ok=True)
     subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
 
 

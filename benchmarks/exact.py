@@ -158,7 +158,7 @@ def on_grids(data, p):
 
 def grids(options):
     with tempfile.TemporaryDirectory() as folder:
-        checkout(options.commit, folder)
+        checkout(options.commit, Path(folder))
         code = (
             f"import exact, json; print(json.dumps(exact.on_grids(exact.Path({str(options.data)!r}), 2)[:2]))"
         )
