@@ -369,8 +369,9 @@ def vertex_faults(solution, C, a, b):
     if masses.min() < 0 or (f[:, None] + g > C + 4 * u * abs(np.where(np.inf > C, C, 0))).any():
         yield "the plan or the potentials are infeasible"
     value, size = masses @ C[i, j], masses @ abs(C[i, j])
-    if not (abs(solution.value - value) <= 8 * u * size + 1e-30 and solution.lower_bound <= solution.value):
-        yield f"the value is {solution.value}, and the plan's {value}"
+    found = float(solution.value)
+    if not (abs(found - value) <= 8 * u * size + 1e-30 and float(solution.lower_bound) <= found):
+        yield f"the value is {found}, and the plan's {value}"
     if value - a @ f - b @ g > 16 * u * (size + a @ abs(f) + b @ abs(g)) + 1e-18 * mass:
         yield f"the potentials prove {a @ f + b @ g}, not {value}"
 

@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
 from ot_jax.core.conversion import is_sparse, to_numpy
+from ot_jax.core.derivatives import custom_jvp
 from ot_jax.core.elementary import log
 
 T = TypeVar("T")
@@ -174,7 +175,7 @@ def peak(h: Array, axis: int | tuple[int, ...]) -> Array:
     return jnp.where(top == -jnp.inf, 0, top)
 
 
-@jax.custom_jvp
+@custom_jvp
 def largest(x: Array) -> Array:
     """The maximum of a vector, where its derivative is needed. Ties share that equally.
 
@@ -184,7 +185,7 @@ def largest(x: Array) -> Array:
     return x.max()
 
 
-@largest.defjvp
+@largest.def_jvp
 def _largest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (x,), top = primals, largest(*primals)
     tied = (x >= top - 4 * round_off(x) * jnp.abs(top)) | (jnp.arange(len(x)) == x.argmax())
