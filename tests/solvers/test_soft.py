@@ -201,3 +201,33 @@ def test_the_gradient_has_no_unit():
     slope = jax.jit(jax.grad(lambda v: otx.soft_rank(v, epsilon=0.01)[0]))
     for unit in np.float32([1e-25, 1e25]):
         assert_close(slope(unit * TABLE[0]) * unit, slope(TABLE[0]), 1e-3)
+
+
+@pytest.mark.parametrize("n", [200, 300], ids=["newton", "sinkhorn"])
+def test_every_gradient_of_a_sharp_sort_of_clusters(n, rng):
+    # The extremes also set the scale, and so could collect the round-off of all the others.
+    v = np.float32(load_digits().target[:n] % 3 + 0.01 * rng.normal(size=n))
+    probe, epsilon = np.float32(rng.normal(size=n)), 1e-4
+    gradient = jax.jit(jax.grad(lambda v: otx.soft_sort(v, epsilon=epsilon) @ probe))(v)
+    v, targets = np.float64(v), np.linspace(0, 1, n)
+    x = (v - v.min()) / np.ptp(v)
+    exact = entropic.solve((x[:, None] - targets) ** 2, np.ones(n), np.ones(n), epsilon)
+    G = entropic.pull_back(exact, n * np.outer(v, probe))[0]
+    slopes = 2 * (G.sum(1) * x - G @ targets) / np.ptp(v)
+    wanted = n * exact.P @ probe + slopes
+    wanted[[v.argmin(), v.argmax()]] -= slopes @ (1 - x), slopes @ x
+    assert_close(gradient, wanted, 0.01)
+
+
+@pytest.mark.parametrize("epsilon", [0.05, 0.003])
+def test_a_quantiles_derivative_in_q_up_to_both_ends(epsilon):
+    q = np.float32([0, 1e-9, 1e-4, 0.3, 0.5, 0.9999, 0.999999, 1])
+    found = jax.jvp(lambda q: otx.soft_quantile(TABLE, q, epsilon=epsilon), (q,), (np.ones_like(q),))[1]
+    for v, slopes in zip(np.float64(TABLE[:3]), found.T, strict=False):
+        C = ((v - v.min()) / np.ptp(v) - np.linspace(0, 1, 3)[:, None]).T ** 2
+        for at, slope in zip(np.float64(q), slopes, strict=True):
+            low, high = (
+                N * v @ entropic.solve(C, np.ones(N), [p * (N - 1), 1, (1 - p) * (N - 1)], epsilon).P[:, 1]
+                for p in np.clip(at, 1e-6, 1 - 1e-6) + np.array([-5e-7, 5e-7])
+            )
+            assert slope == pytest.approx((high - low) / 1e-6, rel=0.02)

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Scalar
 
 from ot_jax.backends.kernel import shares
-from ot_jax.core.arrays import dot, log_weights, round_off, tangent_only
+from ot_jax.core.arrays import dot, log_weights, round_off, select, tangent_only
 from ot_jax.core.derivatives import custom_jvp
 from ot_jax.core.elementary import capped_exp
 from ot_jax.iteration.loop import Loop, Signal, Solver
@@ -29,10 +29,13 @@ class Sorting(NamedTuple):
     counts: Float[Array, " T"]
 
     @staticmethod
-    def of(x: Array, counts: Array, epsilon: Scalar) -> "Sorting":
+    def of(x: Array, counts: Array, epsilon: Scalar, descending: Array | None) -> "Sorting":
         held, ends = lax.stop_gradient((x, jnp.cumsum(counts)))
         ordered, order = lax.sort((held, jnp.arange(len(x), dtype=jnp.int32)), num_keys=1)
         ranks = jnp.zeros_like(held).at[order].set(jnp.arange(len(x), dtype=x.dtype), unique_indices=True)
+        if descending is not None:  # after the sort, which a batch of quantiles then shares
+            mirrored = -x, -held, -ordered[::-1], len(x) - 1 - ranks
+            x, held, ordered, ranks = select(descending, mirrored, (x, held, ordered, ranks))
         hard = jnp.diff(jnp.clip(ends.at[-1].set(len(x)) - ranks[:, None], 0, 1), prepend=0)
         # Two neighbouring targets are equally good between the values that the hard sort parts them at.
         sides = jnp.stack([jnp.ceil(ends[:-1]) - 1, jnp.floor(ends[:-1])]).astype(jnp.int32)
@@ -98,13 +101,18 @@ class Newton(Solver[NewtonState]):
         step = jnp.linalg.solve(_hessian(plan, jnp.abs(gaps) / 2), gaps)
         # Tied values all round the same way, so a solve that lingers is allowed more of it.
         noise = (16 + count) * round_off(gaps) * shared
-        error = (jnp.abs(gaps) / (1 + noise / self.tol)).max()
+        # A very light target is held to a share of its own count.
+        counts = self.sorting.counts
+        unit = jnp.where(counts > 0, jnp.minimum(1, counts / jnp.sqrt(self.tol)), 1)
+        error = (jnp.abs(gaps) / (unit + noise / self.tol)).max()
         return NewtonState(state.offsets + step, error)
 
 
-def soft_plan(x: Array, counts: Array, epsilon: Scalar, invalid: Array) -> tuple[Array, Solution]:
+def soft_plan(
+    x: Array, counts: Array, epsilon: Scalar, invalid: Array, descending: Array | None
+) -> tuple[Array, Solution]:
     """The plan with rows of mass 1, to targets that lie evenly in [0, 1] and take these counts."""
-    sorting, loop = Sorting.of(x, counts, epsilon), Loop(MOST_STEPS)
+    sorting, loop = Sorting.of(x, counts, epsilon, descending), Loop(MOST_STEPS)
     tol = jnp.full_like(epsilon, round_off(x) ** 0.55)
     start = NewtonState(jnp.zeros_like(counts), jnp.where(invalid, jnp.nan, tol + jnp.inf))
     run = loop.run(Newton(lax.stop_gradient(sorting), tol), start)

@@ -17,13 +17,24 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
 
 from ot_jax.backends.kernel import shares
-from ot_jax.core.arrays import as_array, as_scalar, check_count, check_flag, dot, largest, working_dtype
+from ot_jax.core.arrays import (
+    as_array,
+    as_scalar,
+    check_count,
+    check_flag,
+    dot,
+    largest,
+    round_off,
+    tangent_only,
+    working_dtype,
+)
 from ot_jax.core.eager import quick_jit
 from ot_jax.core.faults import Faults, any_fault, fault, finite_fault, poisoned, positive_fault
 from ot_jax.geometry import PointCloud
 from ot_jax.iteration.status import Solution, Status, report
 from ot_jax.solvers.entropic.sinkhorn import sinkhorn
 from ot_jax.solvers.soft.newton import soft_plan
+from ot_jax.solvers.soft.pieces import piece_medians
 
 # Newton's method is accurate for light targets and any epsilon, and compiles sooner than Sinkhorn's. But its
 # step takes the number of targets cubed.
@@ -79,8 +90,8 @@ def soft_rank(v: ArrayLike, *, epsilon: ArrayLike, squash: Squash | None = None)
 def soft_quantile(v: ArrayLike, q: ArrayLike, *, epsilon: ArrayLike, squash: Squash | None = None) -> Array:
     """The q-quantiles along the last axis, for one sort and linear work. They tend to `jnp.quantile`'s.
 
-    `q` is a number or an array in [0, 1], whose axes come first in the result. Its own derivative holds
-    strictly between those ends. The other arguments are those of `soft_sort`.
+    `q` is a number or an array in [0, 1], whose axes come first in the result. At 0 and 1, its own
+    derivative is the slope just inside. The other arguments are those of `soft_sort`.
 
     Examples:
         >>> round(float(otx.soft_quantile(jnp.array([9.0, 1.0, 2.0, 4.0]), 0.5, epsilon=1e-3)), 2)
@@ -133,40 +144,58 @@ def _uniform(v: Array) -> np.ndarray:
     return np.ones(v.shape[-1], v.dtype)
 
 
-def _by_range(v: Array) -> Array:
+def _by_range(v: Array, epsilon: Scalar) -> tuple[Array, Scalar]:
+    """The values scaled to [0, 1], and an epsilon that carries the scale's derivative.
+
+    The plan depends on differences of x / epsilon alone. Through x, the extremes would collect the round-off
+    of every other value's gradient.
+    """
     low = -largest(-v)
     span = largest(v) - low
-    unit = lax.stop_gradient(jnp.where(span > 0, span, 1))  # a quotient's derivative would square a tiny span
-    return jnp.where(span > 0, ((v - low) / unit) / jnp.where(span > 0, span / unit, 1), 0.5 + 0 * v)
+    low, unit = lax.stop_gradient((low, jnp.where(span > 0, span, 1)))
+    x = (v - low - tangent_only(v).mean()) / unit  # a common shift changes nothing, not even by round-off
+    return jnp.where(span > 0, x, 0.5 + 0 * v), epsilon * jnp.where(span > 0, span / unit, 1)
 
 
 @functools.partial(quick_jit, static_argnames=("squash", "ranks"))
 def _soft(
-    v: Array, counts: Array, epsilon: Scalar, squash: Squash | None, ranks: bool
+    v: Array,
+    counts: Array,
+    epsilon: Scalar,
+    squash: Squash | None,
+    ranks: bool,
+    descending: Array | None = None,
 ) -> tuple[Array, Solution, Faults]:
-    """For each value the mean index of its targets, with `ranks`, or else each target's mean value."""
+    """For each value the mean index of its targets, with `ranks`, or else each target's mean value.
+
+    If `descending`, which only a few targets allow, the first target takes the greatest values.
+    """
     indices, faults = np.arange(len(counts), dtype=v.dtype), positive_fault("epsilon", epsilon, "Try 0.01.")
 
-    def by_newton(x: Array, v: Array) -> tuple[Array, Solution]:
+    def by_newton(x: Array, epsilon: Scalar, v: Array) -> tuple[Array, Solution]:
         invalid = any_fault(faults) | ~jnp.isfinite(x + 0 * v).all() | jnp.isnan(counts).any()
-        plan, solution = soft_plan(x, counts, epsilon, invalid)
+        plan, solution = soft_plan(x, counts, epsilon, invalid, descending)
         if ranks:
             return dot(plan, jnp.asarray(indices)), solution
         return shares(dot(v, plan), dot(jnp.ones_like(v), plan)), solution
 
-    def by_sinkhorn(x: Array, v: Array) -> tuple[Array, Solution]:
+    def by_sinkhorn(x: Array, epsilon: Scalar, v: Array) -> tuple[Array, Solution]:
         # The tolerance is a share of the mass that the light targets hold.
         tol, cloud = TOL * len(counts) / len(v), PointCloud(x + 0 * v, indices / indices[-1])
         found = sinkhorn(cloud, None, counts / len(v), epsilon=epsilon, tol=tol)
         usable = (found.status == Status.ROUND_OFF.value) & (found.error <= ROUGHEST * tol)
         status = jnp.where(usable, Status.CONVERGED.value, found.status)
-        result = found.plan.barycentric_map(indices) if ranks else found.plan.T.barycentric_map(v)
-        return result, Solution(status, found.steps, found.error, None)
+        solution = Solution(status, found.steps, found.error, None)
+        if ranks:
+            return found.plan.barycentric_map(indices), solution
+        of_values, of_targets = piece_medians(x, v, counts, epsilon)
+        return of_targets + found.plan.T.barycentric_map(v - of_values), solution
 
     def row(v: Array) -> tuple[Array, Solution]:
         middle = lax.stop_gradient(jnp.median(v))  # so that a common offset adds no round-off to the means
         method = by_newton if len(counts) <= FEW_TARGETS else by_sinkhorn
-        result, solution = method((squash or _by_range)(v), v - middle)
+        x, softness = _by_range(v, epsilon) if squash is None else (squash(v), epsilon)
+        result, solution = method(x, softness, v - middle)
         return poisoned(result if ranks else result + middle, ~solution.converged), solution
 
     results, solution = jax.vmap(row)(v.reshape(math.prod(v.shape[:-1]), v.shape[-1]))
@@ -181,8 +210,13 @@ def _quantiles(v: Array, q: Array, epsilon: Scalar, squash: Squash | None) -> tu
     n = v.shape[-1]
 
     def one(q: Scalar) -> tuple[Array, Solution, Faults]:
-        counts = jnp.stack([q * (n - 1), jnp.ones_like(q), (1 - q) * (n - 1)])
-        return _soft(v, poisoned(counts, (q < 0) | (q > 1)), epsilon, squash, ranks=False)
+        # Count from the nearer end, where round-off does not swallow a light target. The derivative in q
+        # depends on where that target's mass comes from, so it always keeps a little.
+        upper = q > 0.5
+        before = jnp.where(upper, 1 - q, q) * (n - 1)
+        before += lax.stop_gradient(jnp.maximum(min(n - 1, round_off(q) ** 0.65) - before, 0))
+        counts = poisoned(jnp.stack([before, jnp.ones_like(q), n - 1 - before]), (q < 0) | (q > 1))
+        return _soft(v, counts, epsilon, squash, ranks=False, descending=upper)
 
     results, solution, faults = jax.vmap(one)(q.ravel())
     outside = fault(~((q >= 0) & (q <= 1)).all(), "`q` must be between 0 and 1.")
