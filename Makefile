@@ -2,7 +2,7 @@
 PYTHON ?= python3
 NEWER_PYTHON ?= python3.12
 
-.PHONY: demo test test-rest test-optimised test-docs test-peers test-install test-oldest test-newer docs compile-check lint benchmark
+.PHONY: demo test test-rest test-optimised test-docs test-peers test-install test-oldest test-newer docs compile-check compile-check-gpu lint benchmark
 
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
@@ -41,6 +41,9 @@ docs: .venv-docs/ready
 
 compile-check: .venv-devices/ready
 	tests/devices/run .venv-devices/bin/python $(ARGS)
+
+compile-check-gpu: .venv-gpu-compiler/ready
+	tests/devices/run .venv-gpu-compiler/bin/python --gpus-only $(ARGS)
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .

@@ -85,7 +85,11 @@ def main():
     parser.add_argument("--solves", nargs="*", default=["v4", "T4", "A100"], help="devices")
     parser.add_argument("--exact", nargs="*", default=["v5e", "T4"], help="devices, for the exact solvers")
     parser.add_argument("--more", action="store_true", help="add to the solves: transport, and 2^20 points")
+    parser.add_argument("--gpus-only", action="store_true", help="leave out the TPUs, which need libtpu")
     options = parser.parse_args()
+    if options.gpus_only:
+        for names in (options.kernels, options.solves, options.exact):
+            names[:] = [name for name in names if name not in TPUS]
     if os.environ.get("TPU_SKIP_MDS_QUERY") != "1" or "eth0" in dict(socket.if_nameindex()).values():
         raise SystemExit("Use `make compile-check`, which cuts the network off.")
     if jax.__version_info__ >= (0, 11) and len({*options.kernels, *options.solves} & {*GPUS}) > 1:
