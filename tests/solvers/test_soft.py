@@ -177,7 +177,7 @@ def test_many_targets_take_sinkhorns_steps_to_the_same_ranks(rng):
 
 
 def test_a_long_sort_of_two_values_has_a_gradient(rng):
-    # The plan falls into two pieces, and the linear solve's right-hand side is only round-off.
+    # The plan falls into two pieces, and the linear solve would magnify any round-off between them.
     labels, probes = np.float32(load_breast_cancer().target[:300]), np.float32(rng.normal(size=(6, 300)))
     gradient = jax.jit(jax.grad(lambda v, probe: otx.soft_sort(v, epsilon=3e-4) @ probe))
     zeros = int((labels == 0).sum())

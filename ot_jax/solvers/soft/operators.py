@@ -177,7 +177,8 @@ def _soft(
         plan, solution = soft_plan(x, counts, epsilon, invalid, descending)
         if ranks:
             return dot(plan, jnp.asarray(indices)), solution
-        return shares(dot(v, plan), dot(jnp.ones_like(v), plan)), solution
+        middle = lax.stop_gradient(jnp.median(v))  # so that a common offset adds no round-off to the means
+        return middle + shares(dot(v - middle, plan), dot(jnp.ones_like(v), plan)), solution
 
     def by_sinkhorn(x: Array, epsilon: Scalar, v: Array) -> tuple[Array, Solution]:
         # The tolerance is a share of the mass that the light targets hold.
@@ -192,11 +193,10 @@ def _soft(
         return of_targets + found.plan.T.barycentric_map(v - of_values), solution
 
     def row(v: Array) -> tuple[Array, Solution]:
-        middle = lax.stop_gradient(jnp.median(v))  # so that a common offset adds no round-off to the means
         method = by_newton if len(counts) <= FEW_TARGETS else by_sinkhorn
         x, softness = _by_range(v, epsilon) if squash is None else (squash(v), epsilon)
-        result, solution = method(x, softness, v - middle)
-        return poisoned(result if ranks else result + middle, ~solution.converged), solution
+        result, solution = method(x, softness, v)
+        return poisoned(result, ~solution.converged), solution
 
     results, solution = jax.vmap(row)(v.reshape(math.prod(v.shape[:-1]), v.shape[-1]))
     faults = finite_fault("v", v.ravel()) | faults
