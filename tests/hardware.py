@@ -1,10 +1,12 @@
 """Devices that this machine lacks. Under `pretending`, a program takes their forms but runs on a CPU."""
 
 import contextlib
+import ctypes
 import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import AbstractDevice, AbstractMesh, use_abstract_mesh
 
 from ot_jax.backends.kernel import Scaling
@@ -36,6 +38,28 @@ def pretending(name, **axes):
     mesh = AbstractMesh(tuple(axes.values()), tuple(axes), automatic, abstract_device=device)
     with use_abstract_mesh(mesh):
         yield mesh
+
+
+def on_a_device():
+    """A context for the machine's own accelerator, or for a GPU's forms if it has none."""
+    return pretending("H100") if jax.default_backend() == "cpu" else contextlib.nullcontext()
+
+
+def with_subnormals(fn, x):
+    """`fn(x)` as on a GPU, which does not flush subnormal numbers. Only a small one stays on this thread."""
+
+    def keep():
+        ctypes.CDLL("libm.so.6").fesetenv(ctypes.c_void_p(-1))  # glibc's FE_DFL_ENV, until the program ends
+        return np.bool_(True)
+
+    def run(x):
+        x = jnp.where(jax.pure_callback(keep, jax.ShapeDtypeStruct((), bool)), x, 0)
+        return fn(x), 2 * x
+
+    with on_a_device():
+        result, doubled = jax.jit(run, compiler_options={"xla_cpu_ftz": False})(x)
+    assert (np.asarray(doubled) == 2 * x).all(), "the device flushed them"
+    return result
 
 
 def lowered(name, fn, *shapes, dtype=jnp.float32, **axes):

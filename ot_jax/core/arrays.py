@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ot_jax.core.conversion import is_sparse, to_numpy
 from ot_jax.core.derivatives import custom_jvp
+from ot_jax.core.devices import on_gpu
 from ot_jax.core.elementary import log
 
 T = TypeVar("T")
@@ -151,6 +152,21 @@ def round_off(x: Array) -> float:
 
 def tiny(x: Array) -> float:
     return float(jnp.finfo(x.dtype).tiny)
+
+
+def flushed(weights: Array) -> Array:
+    """Zero in the place of subnormal weights, whose reciprocals overflow. Their derivative is kept.
+
+    A CPU and a TPU read them as zero already. A GPU does not, unless `xla_gpu_ftz` is set.
+    """
+    if not on_gpu():
+        return weights
+    return weights - jax.lax.stop_gradient(jnp.where(jnp.abs(weights) < tiny(weights), weights, 0))
+
+
+def normalised(weights: Array) -> Array:
+    """Measures along the last axis, each of mass 1."""
+    return flushed(weights / weights.sum(-1, keepdims=True))
 
 
 def light_share(x: Array) -> float:

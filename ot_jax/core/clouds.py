@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ot_jax.core.arrays import as_array, as_weights, working_dtype
+from ot_jax.core.arrays import as_array, as_weights, flushed, normalised, working_dtype
 from ot_jax.core.conversion import check_resolution
 from ot_jax.core.faults import Faults, finite_fault, merged, weight_faults
 
@@ -64,16 +64,11 @@ class Clouds(eqx.Module):
 
         def given(w: Array | None, size: int) -> Array:
             return lax.optimization_barrier(
-                jnp.full(size, 1 / size, self.dtype) if w is None else w.astype(self.dtype)
+                jnp.full(size, 1 / size, self.dtype) if w is None else flushed(w.astype(self.dtype))
             )
 
         points = tuple(x.astype(self.dtype) for x in self.points)
         masses, weights = tuple(map(given, self.masses, map(len, points))), given(self.weights, len(points))
         faults = finite_fault("points", jnp.concatenate(points)) | weight_faults("weights", weights)
         faults |= merged(*(weight_faults("masses", w) for w in masses))
-        return (
-            points,
-            tuple(w / w.sum() for w in masses) if normalise else masses,
-            weights / weights.sum(),
-            faults,
-        )
+        return points, tuple(map(normalised, masses)) if normalise else masses, normalised(weights), faults

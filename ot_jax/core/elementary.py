@@ -132,6 +132,12 @@ def _with_limits(x: Array, value: Array) -> Array:
     return jnp.where(x > 0, jnp.where(x < jnp.inf, value, x), jnp.where(x == 0, -jnp.inf, jnp.nan))
 
 
+def _log_by_bits(x: Array) -> Array:
+    subnormal = x < 2.0**-126  # which a GPU does not flush to zero, and whose bits hold no exponent
+    k, f = _reduced(jnp.where(subnormal, x * 2**24, x))
+    return _with_limits(x, _log_of_parts(jnp.where(subnormal, k - 24, k), f))
+
+
 def _log1p_by_bits(x: Array) -> Array:
     k, f = _reduced(1 + x)
     return _with_limits(1 + x, _log_of_parts(k, jnp.where(k == 0, x, f)))
@@ -145,7 +151,7 @@ def _log_tangent(tangent: Array, _: Array, x: Array) -> Array:
 
 _short_exp = elementwise("short_exp", exp_by_bits, lambda tangent, value, _: value * tangent)
 _expm1 = elementwise("series_expm1", _expm1_by_series, lambda tangent, _, z: exp(z) * tangent)
-_log = elementwise("bit_log", lambda x: _with_limits(x, _log_of_parts(*_reduced(x))), lambda t, _, x: t / x)
+_log = elementwise("bit_log", _log_by_bits, lambda t, _, x: t / x)
 _log1p = elementwise("bit_log1p", _log1p_by_bits, lambda tangent, _, x: tangent / (1 + x))
 _short_log = elementwise(
     "short_log", lambda x: jnp.where(x != x, x, _log_of_parts(*_reduced(x))), _log_tangent

@@ -17,7 +17,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, PyTree, Scalar
 
 from ot_jax.backends.base import Backend
-from ot_jax.core.arrays import Columns, Rows, as_array, working_dtype
+from ot_jax.core.arrays import Columns, Rows, as_array, flushed, working_dtype
 from ot_jax.core.eager import quick_jit, resized, size_classes
 from ot_jax.core.faults import Faults, any_fault, poisoned, raise_faults, weight_faults
 
@@ -167,7 +167,7 @@ def check_weights(geometry: Geometry, name: str, weights: Any, side: int) -> Arr
 
 def flat_weights(weights: Array | None, size: int, dtype: DTypeLike) -> Array:
     """Flat weights in the working precision, uniform by default."""
-    flat = jnp.full(size, 1 / size, dtype) if weights is None else weights.astype(dtype).ravel()
+    flat = jnp.full(size, 1 / size, dtype) if weights is None else flushed(weights.astype(dtype).ravel())
     # XLA takes seconds to fold the reductions of a long constant.
     return lax.optimization_barrier(flat) if size > 4096 else flat
 

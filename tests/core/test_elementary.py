@@ -9,7 +9,7 @@ import pytest
 import reference
 import reference_entropic as entropic
 from cases import small_digits
-from hardware import pretending
+from hardware import pretending, with_subnormals
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.extend.core import primitives
@@ -18,6 +18,7 @@ from scipy.spatial.distance import cdist
 
 import ot_jax as otx
 from ot_jax.core import elementary
+from ot_jax.geometry.base import flat_weights
 
 ON_TPU = {name: jax.jit(getattr(elementary, name)) for name in ("log", "log1p", "exp", "expm1")}
 
@@ -51,6 +52,19 @@ def test_limits_and_derivatives(name):
     with pretending("v5e"):
         ours, plain = (jax.jit(jax.grad(jax.grad(fn)))(0.3) for fn in (ON_TPU[name], getattr(jnp, name)))
     assert ours == pytest.approx(float(plain), rel=1e-6)
+
+
+def test_the_logarithm_of_a_subnormal_number():
+    x = np.float32([1e-45, 3e-42, 1.1e-38, 1.2e-38, 0.5])
+    np.testing.assert_allclose(with_subnormals(elementary.log, x), np.log(np.float64(x)), rtol=3e-7)
+
+
+def test_a_subnormal_weight_is_zero_and_keeps_its_derivative():
+    x = np.float32([1e-45, -3e-42, 1.1e-38, 1.2e-38, 0.5])
+    weights, slopes = with_subnormals(
+        lambda x: jax.jvp(lambda x: flat_weights(x, 5, x.dtype), (x,), (jnp.ones_like(x),)), x
+    )
+    assert list(np.asarray(weights)) == [0, 0, 0, *x[3:]] and (slopes == 1).all()
 
 
 def test_no_mass_has_no_entropy():

@@ -10,7 +10,16 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Scalar
 
-from ot_jax.core.arrays import dot, finite_or_zero, is_zero, log_weights, replace, working_dtype
+from ot_jax.core.arrays import (
+    dot,
+    finite_or_zero,
+    flushed,
+    is_zero,
+    log_weights,
+    normalised,
+    replace,
+    working_dtype,
+)
 from ot_jax.core.batching import over_batch
 from ot_jax.core.eager import quick_jit
 from ot_jax.core.faults import Faults, any_fault, poisoned
@@ -75,12 +84,11 @@ class BarycenterSolution(Solution):
 
 
 def _plans(solution: BarycenterSolution) -> tuple[Plan, ...]:
-    inputs, mu = solution._inputs, solution.masses.ravel()
+    inputs, mu = solution._inputs, flushed(solution.masses.ravel())
     plans = []
     for k, (measure, f, g) in enumerate(zip(inputs.measures, solution.f, solution.g, strict=True)):
         geometry = inputs.geometries[k % len(inputs.geometries)]
-        nu = flat_weights(measure, geometry.shape[1], mu.dtype)
-        nu = nu / nu.sum()
+        nu = normalised(flat_weights(measure, geometry.shape[1], mu.dtype))
         m = len(nu)
         fields = prepared(geometry, mu, nu), mu, nu, f.ravel(), g.ravel()[:m], solution._temperature
         if solution._rounding is None:

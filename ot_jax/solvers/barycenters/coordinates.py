@@ -11,7 +11,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Scalar
 
-from ot_jax.core.arrays import as_array, as_scalar, is_zero, replace, working_dtype
+from ot_jax.core.arrays import as_array, as_scalar, flushed, is_zero, normalised, replace, working_dtype
 from ot_jax.core.batching import chunked_under_vmap
 from ot_jax.core.eager import quick_jit
 from ot_jax.core.elementary import exp
@@ -182,10 +182,10 @@ def _coordinates(
     faults |= more
     if entropy is not None:
         faults |= positive_fault("entropy", entropy, "For no penalty, pass the Python number 0.")
-    flat = targets.astype(dtype).reshape(len(targets), -1)
+    flat = flushed(targets.astype(dtype).reshape(len(targets), -1))
     bad = jax.vmap(lambda target: any_fault(weight_faults("targets", target)))(flat) | any_fault(faults)
     shape = problem.geometry.weight_shapes[0] if axis is None else targets.shape[1:]
-    measures = (flat / flat.sum(1, keepdims=True)).reshape(-1, *shape)
+    measures = normalised(flat).reshape(-1, *shape)
     objective = Objective(equation, atoms, shares, loss, measures[0], entropy, axis, method.accelerate)
     kernels = lax.stop_gradient(objective).kernels()
     fit = chunked_under_vmap(

@@ -19,6 +19,7 @@ from ot_jax.core.arrays import (
     finite_or_zero,
     is_zero,
     log_weights,
+    normalised,
     replace,
     working_dtype,
 )
@@ -94,7 +95,7 @@ class DoublyEntropic(Method):
             check_weights(source, "reference", self.reference, 0), source.shape[0], epsilon.dtype
         )
         faults = weight_faults("reference", reference)
-        reference = reference / reference.sum()
+        reference = normalised(reference)
         tau = (
             epsilon
             if self._unpenalised

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from ot_jax.backends.base import Backend
-from ot_jax.core.arrays import as_scalar, as_weights, replace, working_dtype
+from ot_jax.core.arrays import as_scalar, as_weights, flushed, normalised, replace, working_dtype
 from ot_jax.core.faults import (
     Faults,
     fault,
@@ -120,15 +120,15 @@ class BarycenterInputs(eqx.Module):
                     moved, "The entries of `geometry` must have the same points `x` as first side."
                 )
         else:
-            geometry, measures = self.geometries[0], self.measures.astype(dtype).reshape(count, -1)
+            geometry, measures = self.geometries[0], flushed(self.measures.astype(dtype).reshape(count, -1))
             faults = geometry_faults(geometry)
         measures = jax.lax.optimization_barrier(measures)  # or XLA spends seconds folding constant images
-        weights = jnp.ones(count, dtype) if self.weights is None else self.weights.astype(dtype)
+        weights = jnp.ones(count, dtype) if self.weights is None else flushed(self.weights.astype(dtype))
         faults |= weight_faults(self.name, measures) | weight_faults("weights", weights)
         faults |= (
             scalar_faults(self.epsilon, self.tol) if regularised else non_negative_fault("tol", self.tol)
         )
-        measures = measures / measures.sum(1, keepdims=True)
+        measures = normalised(measures)
         # The barycenter will lie near the measures, so they alone decide the centre.
         nowhere = jnp.zeros(geometry.shape[0], dtype)
         if stacked:
@@ -140,5 +140,5 @@ class BarycenterInputs(eqx.Module):
             geometry = replace(geometry, mesh=None, backend=backend)  # the devices are taken
         epsilon = with_trusted_slope(self.epsilon, measures.size)
         return BarycenterProblem(
-            geometry, measures, weights / weights.sum(), epsilon, self.tol, stacked, self.mesh
+            geometry, measures, normalised(weights), epsilon, self.tol, stacked, self.mesh
         ), faults
