@@ -1,9 +1,10 @@
 import gc
 import os
-from importlib.metadata import version
+from importlib.metadata import entry_points, version
+from importlib.util import find_spec
 from pathlib import Path
 
-# Compilation is most of the suite's time, and these flags cut it severalfold. Set XLA_FLAGS, even to
+# Compilation is most of the suite's time on a CPU, and these flags cut it severalfold. Set XLA_FLAGS, even to
 # nothing, to test with the compiler's defaults.
 _flags = (
     "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 --xla_disable_hlo_passes="
@@ -11,6 +12,10 @@ _flags = (
 )
 if version("jaxlib").startswith("0.10."):
     _flags += " --xla_cpu_use_fusion_emitters=false"
+# An accelerator is tested with the programs that its users get. XLA reads the flags before it looks for one.
+if os.environ.get("JAX_PLATFORMS") != "cpu" and (entry_points(group="jax_plugins") or find_spec("libtpu")):
+    _flags = ""
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the workers share a GPU
 _worker = os.environ.get("PYTEST_XDIST_WORKER")
 if os.environ.setdefault("XLA_FLAGS", _flags) and _worker and hasattr(os, "sched_setaffinity"):
     # With a core of its own, a worker's threads do not spin while they wait for another's.
@@ -52,6 +57,13 @@ def x64():
 def dtype(request):
     with jax.enable_x64(request.param is np.float64):
         yield request.param
+
+
+@pytest.fixture
+def cpu():
+    """For a test of a CPU's own behaviour, or of several devices, on a machine with an accelerator."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
 
 
 @pytest.fixture

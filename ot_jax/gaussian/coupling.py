@@ -25,11 +25,13 @@ GRADED_UP_TO = 512  # dimensions; past that the QR iteration is too slow
 
 
 def svd(M: Matrix) -> Any:
-    """LAPACK's QR iteration keeps the small singular values if the rows and columns fall in size."""
-    graded = lax.linalg.SvdAlgorithm.QR if len(M) <= GRADED_UP_TO else None
-    return lax.platform_dependent(
-        M, cpu=functools.partial(lax.linalg.svd, algorithm=graded), default=lax.linalg.svd
-    )
+    """The QR iteration keeps the small singular values if the rows and columns fall in size.
+
+    It is the default neither of LAPACK (divide and conquer) nor of cuSOLVER (Jacobi). A TPU lacks it.
+    """
+    algorithm = lax.linalg.SvdAlgorithm.QR if len(M) <= GRADED_UP_TO else None
+    graded = functools.partial(lax.linalg.svd, algorithm=algorithm)
+    return lax.platform_dependent(M, cpu=graded, cuda=graded, rocm=graded, default=lax.linalg.svd)
 
 
 class Aligned(NamedTuple):

@@ -12,6 +12,8 @@ import ot_jax as otx
 from ot_jax.geometry.base import backend_of
 from ot_jax.iteration import anderson
 
+pytestmark = pytest.mark.usefixtures("cpu")
+
 LIBRARY = ("stablehlo.cholesky", "stablehlo.triangular_solve", "stablehlo.custom_call")
 
 
@@ -68,6 +70,17 @@ def on_clouds(solver, **options):
 def test_the_host_waits_once_for_four_steps(solve, shape, loops):
     found = [exponentials for lengths, exponentials in bursts(lowered("T4", solve, shape)) if lengths == [4]]
     assert len(found) == loops and all(found)
+
+
+def test_a_step_of_the_simplex_holds_no_loop():
+    """Even one of known length would end its CUDA graph."""
+    program = lowered("T4", on_clouds(otx.transport, method=otx.Exact()), (1000, 2))
+    assert ([], 0) in list(bursts(program))
+
+
+def test_a_gpu_decomposes_by_the_iteration_that_the_cpu_tests():
+    text = lowered("T4", lambda S: otx.gaussian.cost(S[0], S, S[1], 2 * S), (20, 20)).as_text()
+    assert "gesvd_ffi" in text and "gesvdj" not in text
 
 
 def test_blocks_are_large():

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from ot_jax.core.arrays import Columns, Rows, finite_or_zero, select
 from ot_jax.solvers.exact.matching import Market, Matching
-from ot_jax.solvers.exact.tree import indices, take
+from ot_jax.solvers.exact.tree import doubling, indices, take
 
 
 class _Labels(NamedTuple):
@@ -81,7 +81,7 @@ def _paths(following: Array, target: Array, seeking: Array, distance: Rows, m: i
     """The rows on the path from each tree's nearest free row. A path's last row is followed by n."""
     n, rows = len(target), indices(len(target))
     following = jnp.where(following == n, rows, following)
-    ends = lax.fori_loop(0, n.bit_length(), lambda _, ahead: take(ahead, ahead), following)
+    ends = doubling(n, lambda _, ahead: take(ahead, ahead), following)
     tree = take(target, ends)
 
     def lowest(keys: Array, among: Array) -> Array:
@@ -93,7 +93,7 @@ def _paths(following: Array, target: Array, seeking: Array, distance: Rows, m: i
         return marked.at[ahead].max(marked), take(ahead, ahead)
 
     chosen = lowest(rows.astype(distance.dtype), lowest(distance, seeking))
-    return lax.fori_loop(0, n.bit_length(), double, (chosen.astype(jnp.int32), following))[0] > 0
+    return doubling(n, double, (chosen.astype(jnp.int32), following))[0] > 0
 
 
 def _first(x: tuple[Array, Array], y: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -4,14 +4,16 @@ An arc from `tail` to `head` has the reduced cost `cost - potential[tail] + pote
 the tree. In transport the rows come first, with potential f, and then the columns, with potential -g.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ot_jax.core.arrays import IN_BOUNDS, entry, with_entry
-from ot_jax.core.devices import scalar_loops
+from ot_jax.core.arrays import IN_BOUNDS, T, entry, with_entry
+from ot_jax.core.devices import on_gpu, scalar_loops
 
 Nodes = Float[Array, " nodes"]
 
@@ -65,7 +67,7 @@ class Tree(NamedTuple):
             return rise + take(rise, ancestor), take(ancestor, ancestor)
 
         start = jnp.where(top, 0, self.rise), jnp.where(top, indices(len(top)), self.parent)
-        return lax.fori_loop(0, self.root.bit_length(), double, start)
+        return doubling(self.root, double, start)
 
     def potential(self) -> Nodes:
         heights, tops = self.climb()
@@ -79,6 +81,15 @@ def indices(count: int) -> Array:
 def take(x: Array, index: Array) -> Array:
     """x[index], for indices that are in range."""
     return x.at[index.astype(jnp.uint32)].get(**IN_BOUNDS)
+
+
+def doubling(span: int, double: Callable[[Array, T], T], start: T) -> T:
+    """`double(k, state)`, for as long as 2^k is within the span.
+
+    On a GPU it is unrolled. Even a loop of known length ends a CUDA graph, and the host then launches each
+    kernel by itself.
+    """
+    return lax.fori_loop(np.int32(0), np.int32(span.bit_length()), double, start, unroll=on_gpu())
 
 
 def _lesser(x: tuple[Array, Array], y: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -106,5 +117,5 @@ def running_sum(x: Array) -> Array:
         return total, with_entry(state[1], k, total)
 
     if not scalar_loops():
-        return lax.fori_loop(jnp.int32(0), len(x).bit_length(), double, x)
+        return doubling(len(x), double, x)
     return lax.fori_loop(jnp.int32(0), len(x), add, (jnp.zeros((), x.dtype), jnp.zeros_like(x)))[1]

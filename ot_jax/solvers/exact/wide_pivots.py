@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, Scalar
 
-from ot_jax.solvers.exact.tree import Arcs, Tree, indices, least, take
+from ot_jax.solvers.exact.tree import Arcs, Tree, doubling, indices, least, take
 
 WIDTH = 64  # arcs that try to enter in one step. It is a multiple of 32.
 
@@ -73,6 +73,6 @@ def _ancestors(
         return marks.at[ancestor].add(marks), depth + take(depth, ancestor), take(ancestor, ancestor)
 
     start = marks, (nodes != tree.root).astype(jnp.int32), tree.parent
-    marks, depth, _ = lax.fori_loop(0, tree.root.bit_length(), double, start)
+    marks, depth, _ = doubling(tree.root, double, start)
     above = (marks.T[:, None] & bits[:, None] != 0) & (nodes != tree.root)
     return above.reshape(*ends.shape, -1), depth
