@@ -12,6 +12,9 @@ from jaxtyping import Array
 from ot_jax.core.arrays import T
 from ot_jax.core.devices import on_cpu
 
+# Bytes in a chunk. A CPU is fastest while they stay in cache; an accelerator needs work to fill it.
+CPU_BUDGET, DEVICE_BUDGET = 2**19, 2**29
+
 
 @custom_vmap
 def batch_max(x: Array) -> Array:
@@ -49,8 +52,7 @@ def chunked_under_vmap(
                 )
             )
 
-        # A CPU is fastest while the workspaces stay in cache; an accelerator needs work to fill it.
-        budget = 2**19 if on_cpu() else 2**29
+        budget = CPU_BUDGET if on_cpu() else DEVICE_BUDGET
         once = common(*batched)
         chunks = -(-size // max(1, max(budget, once) // (nbytes - once)))
         width = -(-size // max(chunks, 1))

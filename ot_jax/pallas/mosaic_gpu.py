@@ -17,6 +17,7 @@ from jax.experimental import pallas as pl
 from jax.experimental.pallas import mosaic_gpu
 from jaxtyping import Array
 
+from ot_jax.core.batching import DEVICE_BUDGET, chunked_under_vmap
 from ot_jax.pallas.arithmetic import Reduction
 from ot_jax.pallas.launch import Driver, Operands
 from ot_jax.pallas.tile import UNROLLED, Refs, Tile, band, repeat, split, split_product, summed
@@ -24,6 +25,7 @@ from ot_jax.pallas.tile import UNROLLED, Refs, Tile, band, repeat, split, split_
 plgpu: Any = mosaic_gpu  # what this file uses came with JAX 0.11
 
 SIDE = 64  # a tile then takes 32 registers of each thread
+WIDEST_BATCH = 2**16 - 1  # Pallas puts a vmap on the y or z axis of CUDA's grid, which end here
 
 
 @dataclasses.dataclass
@@ -62,10 +64,10 @@ class _Tile(Tile):
             self.out[k, self.own] = line
 
     def sqrt(self, x: Array) -> Array:
-        """From the reciprocal root and a Newton step, since JAX 0.11 has no root."""
+        """From the reciprocal root and a Newton step, since JAX 0.11.1 has no root."""
         inverse = lax.rsqrt(jnp.maximum(x, float(jnp.finfo(x.dtype).tiny)))
         root = x * inverse
-        return root + 0.5 * inverse * (x - root * root)
+        return jnp.where(x == jnp.inf, x, root + 0.5 * inverse * (x - root * root))
 
     def inner(self) -> Array:
         def multiply(k: Any) -> Array:
@@ -122,6 +124,10 @@ class MosaicGPU(Driver):
 
     def block(self, lines: int, itemsize: int, size: int) -> int:
         return SIDE
+
+    def __call__(self, reduction: Reduction, rows: Operands, columns: Operands) -> Array:
+        launch = functools.partial(super().__call__, reduction)
+        return chunked_under_vmap(launch, DEVICE_BUDGET // WIDEST_BATCH + 1)(rows, columns)
 
     def call(self, reduction: Reduction, rows: Operands, columns: Operands, block: int) -> Array:
         height, size, blocks = reduction.height, rows["points"].shape[1], columns["points"].shape[1] // SIDE

@@ -14,6 +14,8 @@ from jax.sharding import Mesh
 
 import ot_jax as otx
 
+pytestmark = pytest.mark.usefixtures("cpu")
+
 X, Y = (np.float32(np.random.default_rng(n).normal(size=(n, 2))) for n in (37, 22))
 MEASURES = np.float32(np.random.default_rng(0).uniform(size=(3, 22)))
 
@@ -63,7 +65,7 @@ def assert_same(fn, mesh, x=X):
 @pytest.mark.parametrize("fn", [sinkhorn, transport_cost, divergence, plan, kernels, transport, barycenter])
 def test_four_devices_give_one_devices_values_and_gradients(fn):
     x = np.float32(np.random.default_rng(0).normal(size=(149, 2)))  # more than one block on each device
-    assert_same(fn, Mesh(np.reshape(jax.devices(), (2, 2)), ("hosts", "chips")), x)
+    assert_same(fn, Mesh(np.reshape(jax.devices("cpu"), (2, 2)), ("hosts", "chips")), x)
 
 
 @pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
@@ -86,13 +88,13 @@ def test_barycenters_on_a_grid_and_on_supports_of_their_own():
     for problem in ((otx.Grid((11, 2)), MEASURES), (clouds, [w[k:] for k, w in enumerate(MEASURES)])):
         many, one = (
             otx.barycenter(*problem, epsilon=0.3, tol=1e-3, mesh=mesh).masses
-            for mesh in (Mesh(jax.devices(), "k"), None)
+            for mesh in (Mesh(jax.devices("cpu"), "k"), None)
         )
         assert np.abs(many - one).sum() < 1e-2
 
 
 def test_communication_is_linear():
-    n, mesh = 4001, Mesh(jax.devices(), "rows")
+    n, mesh = 4001, Mesh(jax.devices("cpu"), "rows")
     solve = jax.jit(lambda x, y: otx.sinkhorn(otx.PointCloud(x, y, mesh=mesh), epsilon=1.0).value)
     program = solve.lower(*[jax.ShapeDtypeStruct((n, 2), np.float32)] * 2).compile().as_text()
     results = re.findall(

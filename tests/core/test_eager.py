@@ -143,7 +143,7 @@ def test_constants_under_jit_are_not_taken_for_a_call_outside_it():
 
 
 def test_results_stay_on_the_device_of_the_inputs():
-    x, y, a, b = jax.device_put(measures(33, 50), jax.devices()[2])
+    x, y, a, b = jax.device_put(measures(33, 50), jax.devices("cpu")[2])
     solution = otx.sinkhorn(otx.PointCloud(x, y), a, b, epsilon=0.05)
     assert solution.f.devices() == solution.plan.dense().devices() == x.devices()
 

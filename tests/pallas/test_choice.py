@@ -14,7 +14,7 @@ from ot_jax.backends.device import Device
 from ot_jax.core import devices
 from ot_jax.geometry.base import backend_of
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("cpu")]
 
 VERSION = tuple(jax.__version_info__[:3])
 OLDER = "Triton" if VERSION < (0, 11) else "XLA"
@@ -100,12 +100,13 @@ def test_a_jax_that_no_test_has_seen_takes_xla(monkeypatch):
     }
 
 
-@pytest.mark.parametrize("default", ["cpu", jax.devices()[1]], ids=["name", "device"])
+@pytest.mark.parametrize("default", ["cpu", jax.devices("cpu")[1]], ids=["name", "device"])
 def test_the_default_device_is_honoured(default, monkeypatch):
     tpu, real = SimpleNamespace(platform="tpu", device_kind="TPU v5 lite"), jax.devices
     monkeypatch.setattr(jax, "devices", lambda *backend: real(*backend) if backend else [tpu])
     cloud = otx.PointCloud(np.ones(LARGE[0], np.float32))
-    assert devices.on_tpu()
+    with jax.default_device(None):
+        assert devices.on_tpu()
     with jax.default_device(default):
         assert devices.on_cpu() and not isinstance(backend_of(cloud), Device)
 

@@ -1,4 +1,4 @@
-"""The kernels in the interpreters, against NumPy and dense XLA."""
+"""The kernels against NumPy and dense XLA: launched on a device that takes them, and else interpreted."""
 
 import dataclasses
 
@@ -13,7 +13,9 @@ from jax.experimental.pallas import tpu as pltpu
 from scipy.spatial.distance import cdist
 
 import ot_jax as otx
+from ot_jax.backends import accelerators
 from ot_jax.backends.streamed import Streamed
+from ot_jax.core.devices import platform
 from ot_jax.pallas.arithmetic import Metric
 from ot_jax.pallas.reductions import Kernels
 from ot_jax.pallas.terms import Terms
@@ -28,6 +30,21 @@ METRICS = [
     ("euclidean", False, 2),
 ]
 NAMES = {"squared": "sqeuclidean", "euclidean": "euclidean", "l1": "cityblock"}
+
+
+def launches(dtype):
+    device = jax.devices()[0]
+    return not accelerators.obstacle(platform(device), device, dtype)
+
+
+def kernel_backend(dtype=np.float32):
+    return "pallas" if launches(dtype) else "pallas_interpret"
+
+
+DRIVERS = [Mosaic(interpret=True), Triton(interpret=True)]
+if launches(np.float32):
+    DRIVERS = [accelerators.driver(platform(jax.devices()[0]), np.float32)]
+each_driver = pytest.mark.parametrize("driver", DRIVERS, ids=lambda driver: type(driver).__name__)
 
 
 def assert_kernels(driver, name, product, d, n, m, masked=130):
@@ -69,12 +86,31 @@ def assert_kernels(driver, name, product, d, n, m, masked=130):
         assert_close(actual, wanted, 3e-5)
 
 
-@pytest.mark.parametrize(
-    ("driver", "metric"),
-    [(driver, metric) for driver in (Mosaic, Triton) for metric in METRICS],
-)
+@each_driver
+@pytest.mark.parametrize("metric", METRICS, ids=lambda metric: f"{metric[0]}-{metric[2]}")
 def test_each_kernel_matches_numpy_on_ragged_sizes(driver, metric):
-    assert_kernels(driver(interpret=True), *metric, 530, 530 if metric[0] == "squared" else 601)
+    assert_kernels(driver, *metric, 530, 530 if metric[0] == "squared" else 601)
+
+
+def nearest(driver, x, y):
+    return Kernels(driver, Metric("euclidean", False), x, y).minimum(0 * y[:, 0])
+
+
+@each_driver
+def test_a_distance_that_overflows_is_infinite(driver):
+    x, y = np.float32([[0, 0], [-1e30, 0]]), np.float32([[3, 4], [1e30, 0]])
+    np.testing.assert_allclose(jax.jit(nearest, static_argnums=0)(driver, x, y), [5, np.inf], rtol=1e-6)
+
+
+@each_driver
+def test_batches_of_batches(driver, rng):
+    """On a device there are more than an axis of CUDA's grid holds."""
+    x, y = (
+        np.float32(rng.random((2, 3 if driver.interpret else 70_000, 5, 2))),
+        np.float32(rng.random((4, 2))),
+    )
+    found = jax.jit(jax.vmap(jax.vmap(lambda x: nearest(driver, x, y))))(x)
+    assert_close(found, cdist(x.reshape(-1, 2), y).min(1).reshape(x.shape[:3]), 1e-6)
 
 
 @pytest.mark.parametrize("metric", METRICS)
@@ -99,10 +135,10 @@ def clouds(d, dtype=np.float32):
     return x.astype(dtype), y.astype(dtype), (a / a.sum()).astype(dtype)
 
 
-def assert_as_dense(fn, *arguments, accuracy=1e-3):
+def assert_as_dense(fn, *arguments, accuracy=1e-3, dtype=np.float32):
     ours, dense = (
         jax.jit(lambda *p, backend=backend: fn(backend, *p))(*arguments)
-        for backend in ("pallas_interpret", "dense")
+        for backend in (kernel_backend(dtype), "dense")
     )
     jax.tree.map(lambda x, y: assert_close(x, y, accuracy), ours, dense)
 
@@ -158,14 +194,14 @@ def test_the_divergence_under_vmap_and_in_every_derivative_mode(x64):
 
         return jax.vmap(run)(jnp.stack([t, 1.1 * t])), jax.jvp(jax.grad(run), (t,), (t,)), jax.grad(moved)(t)
 
-    assert_as_dense(modes, 1.0, accuracy=1e-7)
+    assert_as_dense(modes, 1.0, accuracy=1e-7, dtype=np.float64)
 
 
 @pytest.mark.parametrize("anneal", [True, False])
 def test_transport_is_certified_through_the_kernels(anneal):
     x, y, a = clouds(3)
     cloud, method = (
-        otx.PointCloud(x, y, cost="l1", backend="pallas_interpret"),
+        otx.PointCloud(x, y, cost="l1", backend=kernel_backend()),
         otx.Extragradient(anneal=anneal),
     )
     solution = otx.transport(cloud, a, method=method)
