@@ -1,7 +1,7 @@
 """The device's float32 answers, beside those of float64 NumPy on the host."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -36,21 +36,19 @@ def functions() -> Iterator[Row]:
     yield "y ** 1.5", _ulp(jax.jit(lambda y: y**1.5)(y), y.astype(np.float64) ** 1.5), "", ""
 
 
-def solves(cases: Sequence[tuple[str, str, int]], grid: bool) -> Iterator[Row]:
-    """A row for each backend, cost and dimension."""
+def solve(backend: str, cost: str, d: int) -> Row:
+    """The errors on one backend, which may also be "grid"."""
     rng = np.random.default_rng(0)
-    for backend, cost, d in cases:
-        x, y = (rng.normal(size=(size, d)).astype(np.float32) + k / 2 for k, size in enumerate(SHAPE))
-        cloud = functools.partial(otx.PointCloud, y=y, cost=cost, backend=backend)
-        yield backend, cost, d, *_checked(cloud, x, functools.partial(_costs, cost, y=y), rng)
-    if grid:
+    if backend == "grid":
         points = np.indices((40, 9)).reshape(2, -1).T
 
         def costs(spacing: np.ndarray) -> np.ndarray:
-            return _costs("sqeuclidean", points * spacing, points * spacing)
+            return _costs(cost, points * spacing, points * spacing)
 
-        spacing = np.array([0.025, 0.1], np.float32)
-        yield "grid", "sqeuclidean", 2, *_checked(lambda h: otx.Grid((40, 9), spacing=h), spacing, costs, rng)
+        return _errors(lambda h: otx.Grid((40, 9), spacing=h), np.array([0.025, 0.1], np.float32), costs, rng)
+    x, y = (rng.normal(size=(size, d)).astype(np.float32) + k / 2 for k, size in enumerate(SHAPE))
+    cloud = functools.partial(otx.PointCloud, y=y, cost=cost, backend=backend)
+    return _errors(cloud, x, functools.partial(_costs, cost, y=y), rng)
 
 
 def failure(error: Exception) -> str:
@@ -77,13 +75,6 @@ def _entropic(C: np.ndarray, a: np.ndarray, b: np.ndarray, epsilon: float) -> tu
         u = 1 / (K @ (b * v))
         v = 1 / ((a * u) @ K)
     return epsilon * (a @ np.log(u) + b @ np.log(v)), (a * u)[:, None] * K * (b * v)
-
-
-def _checked(geometry: Callable[..., Any], z: np.ndarray, costs: Callable[..., Any], rng: Any) -> Row:
-    try:
-        return _errors(geometry, z, costs, rng)
-    except Exception as error:  # a kernel that this device refuses belongs in the report
-        return "", "", "", "", failure(error)
 
 
 def _errors(geometry: Callable[..., Any], z: np.ndarray, costs: Callable[..., Any], rng: Any) -> Row:
