@@ -18,9 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 import ot
 from common import compiled, header, row, timed
-from ott.geometry.grid import Grid
-from ott.problems.linear.barycenter_problem import FixedBarycenterProblem
-from ott.solvers.linear.discrete_barycenter import FixedBarycenter
+from ott_settings import ott_barycenter
 from scipy.special import logsumexp
 
 import ot_jax as otx
@@ -68,18 +66,9 @@ def pot(method, debiased, images, epsilon, steps):
 
 
 def ott(lse_mode, debiased, images, epsilon, steps):
-    # Its log mode is wrong on exact zeros, and its kernel mode underflows from the default start.
-    start = None if lse_mode else jnp.zeros((10, images[0].size))
-
     def solve(images):
-        images = images + 1e-12
-        problem = FixedBarycenterProblem(
-            Grid(grid_size=images.shape[1:], epsilon=epsilon), images.reshape(10, -1)
-        )
         options = {"min_iterations": steps, "max_iterations": steps, "inner_iterations": 1}
-        return FixedBarycenter(threshold=0, lse_mode=lse_mode, debiased=debiased, **options)(
-            problem, start
-        ).histogram
+        return ott_barycenter(images, None, epsilon, lse_mode, threshold=0, debiased=debiased, **options)
 
     return functools.partial(compiled(solve, images).result, images)
 

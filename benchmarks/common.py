@@ -61,3 +61,16 @@ def clouds(name, n):
 def squared_distances(x, y):
     x, y = np.asarray(x, float), np.asarray(y, float)
     return (x**2).sum(1)[:, None] + (y**2).sum(1) - 2 * x @ y.T
+
+
+def sampled_error(x, y, f, g, epsilon, rows=256):
+    """The L1 error of both marginals for uniform weights, in float64, from so many rows and columns."""
+    x, y, f, g = (np.asarray(z, float) for z in (x, y, f, g))
+
+    def side(x, y, f, g):
+        chosen = np.random.default_rng(1).permutation(len(x))[:rows]
+        blocks = np.array_split(chosen, -(-len(chosen) * len(y) // 2**25))
+        sums = [np.exp((f[i, None] + g - squared_distances(x[i], y)) / epsilon).mean(1) for i in blocks]
+        return np.abs(np.concatenate(sums) - 1).mean()
+
+    return side(x, y, f, g) + side(y, x, g, f)

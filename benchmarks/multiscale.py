@@ -9,13 +9,10 @@ import time
 
 import jax
 import numpy as np
-from common import compiled, header, row, timed
-from scipy.special import logsumexp
+from common import compiled, header, row, sampled_error, timed
 from skimage import data, transform
 
 import ot_jax as otx
-
-SAMPLED = 256  # rows and columns on which an error is recomputed
 
 
 def colours(n):
@@ -42,18 +39,6 @@ def pass_seconds(x, y):
 
     part = x[: 64 * max(4, 2**23 // len(y))].reshape(-1, 64, x.shape[1])
     return once(lambda part: jax.lax.map(block, part), part)[1] * len(x) / (64 * len(part))
-
-
-def sampled_error(x, y, f, g, epsilon):
-    """The L1 error of both marginals for uniform weights, in float64."""
-    x, y, f, g = (np.asarray(z, float) for z in (x, y, f, g))
-
-    def side(x, y, f, g):
-        chosen = np.random.default_rng(1).choice(len(x), SAMPLED)
-        logs = [logsumexp((f[i] + g - ((x[i] - y) ** 2).sum(1)) / epsilon) for i in chosen]
-        return np.abs(np.exp(logs) / len(y) - 1).mean()
-
-    return side(x, y, f, g) + side(y, x, g, f)
 
 
 def peak_gigabytes():

@@ -16,23 +16,11 @@ import ot
 import torch
 from common import clouds, compiled, header, row, squared_distances, timed
 from geomloss import SamplesLoss
-from ott.geometry.epsilon_scheduler import Epsilon
-from ott.geometry.pointcloud import PointCloud
-from ott.solvers import linear
-from ott.solvers.linear.acceleration import AndersonAcceleration, Momentum
-from ott.tools.sinkhorn_divergence import sinkdiv
+from ott_settings import OTT, TOL, ott, ott_divergence
 
 import ot_jax as otx
 
-TOL = 1e-3
 SCALES = (0.05, 0.01, 0.002)
-OTT = {
-    "OTT": {"threshold": 0.98 * TOL},
-    # OTT measures one marginal. With momentum the other is off by as much.
-    "OTT momentum": {"threshold": 0.45 * TOL, "momentum": Momentum(start=20)},
-    "OTT Anderson": {"threshold": 0.98 * TOL, "anderson": AndersonAcceleration(memory=5, refresh_every=1)},
-    "OTT scaling": {"threshold": 0.45 * TOL, "momentum": Momentum(start=30), "scaling": True},
-}
 
 
 def marginal_error(C, f, g, epsilon):
@@ -45,23 +33,6 @@ def marginal_error(C, f, g, epsilon):
 def ours(x, y, epsilon):
     solution = otx.sinkhorn(otx.PointCloud(x, y), epsilon=epsilon, tol=TOL)
     return solution.f, solution.g, solution.value, solution.converged
-
-
-def scheduled(epsilon, options):
-    """OTT's epsilon and its solver's options. With scaling it falls tenfold, and has arrived at step 10."""
-    rest = {name: value for name, value in options.items() if name != "scaling"}
-    return Epsilon(epsilon, init=10.0, decay=0.77) if "scaling" in options else epsilon, rest
-
-
-def ott(options, steps, x, y, epsilon):
-    schedule, options = scheduled(epsilon, options)
-    out = linear.solve(PointCloud(x, y, epsilon=schedule), max_iterations=steps, **options)
-    return (
-        out.f + epsilon * jnp.log(len(x)),
-        out.g + epsilon * jnp.log(len(y)),
-        out.reg_ot_cost,
-        out.converged,
-    )
 
 
 def pot(dtype, steps, x, y, epsilon):
@@ -149,14 +120,9 @@ def divergences(name, n, limit):
         solution = otx.sinkhorn_divergence(otx.PointCloud(x, y), epsilon=epsilon, tol=TOL)
         return solution.value, solution.converged
 
-    def their_loss(options, x, y, epsilon):
-        schedule, options = scheduled(epsilon, options)
-        value, out = sinkdiv(x, y, epsilon=schedule, solve_kwargs=options | {"max_iterations": steps})
-        return value, jnp.all(jnp.array(out.converged))
-
     plain = functools.partial(ott, {"threshold": 0})
     steps = steps_within(limit, lambda k: functools.partial(jax.jit(functools.partial(plain, k)), x, y, mean))
-    losses = [our_loss, *(functools.partial(their_loss, options) for options in OTT.values())]
+    losses = [our_loss, *(functools.partial(ott_divergence, options, steps) for options in OTT.values())]
     programs = [compiled(jax.value_and_grad(loss, has_aux=True), x, y, mean) for loss in losses]
     row(name, "compile", *(program.seconds for program in programs), "", "")
     for scale in SCALES:

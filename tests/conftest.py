@@ -1,17 +1,14 @@
 import gc
 import os
-from importlib.metadata import entry_points, version
+from importlib.metadata import entry_points
 from importlib.util import find_spec
 from pathlib import Path
 
-# Compilation is most of the suite's time on a CPU, and these flags cut it severalfold. Set XLA_FLAGS, even to
-# nothing, to test with the compiler's defaults.
-_flags = (
-    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 --xla_disable_hlo_passes="
-    "while-loop-invariant-code-motion,while-loop-constant-sinking,simplify-while-loops"
-)
-if version("jaxlib").startswith("0.10."):
-    _flags += " --xla_cpu_use_fusion_emitters=false"
+from xla_flags import CHEAP
+
+# Compilation is most of the suite's time on a CPU. Set XLA_FLAGS, even to nothing, to test with the
+# compiler's defaults.
+_flags = CHEAP
 # An accelerator is tested with the programs that its users get. XLA reads the flags before it looks for one.
 if os.environ.get("JAX_PLATFORMS") != "cpu" and (entry_points(group="jax_plugins") or find_spec("libtpu")):
     _flags = ""

@@ -1,0 +1,183 @@
+"""A Sinkhorn solve, and the divergence's gradient, between photographs."""
+
+import dataclasses
+import functools
+import gc
+
+import jax
+import numpy as np
+from common import sampled_error, squared_distances
+from scipy.special import softmax
+
+import ot_jax as otx
+from device.job import (
+    THRESHOLDS,
+    Absent,
+    Contender,
+    Job,
+    backend,
+    batched,
+    outcome,
+    photographs,
+    program,
+)
+
+TOL = 1e-3
+STEPS = tuple(sorted({round(2 * 1.2**k) for k in range(36)}))
+MOST_STEPS = 2000
+
+
+@dataclasses.dataclass(frozen=True)
+class Solve(Job):
+    """From points to potentials. The error is that of both marginals in L1."""
+
+    n: int
+    d: int
+    share: float  # epsilon, of the mean cost
+    batch: int = 0
+    pilot_size: int = 8192
+    stored: int = 2**28  # the pairs up to which OTT-JAX keeps its matrix, and which it then takes at once
+    goal = TOL
+
+    @functools.cached_property
+    def points(self):
+        return photographs(self.n, self.d, self.batch)
+
+    @functools.cached_property
+    def epsilon(self):
+        return float(self.share * squared_distances(*photographs(512, self.d)).mean())
+
+    def pilot(self):
+        return dataclasses.replace(self, n=min(self.n, self.pilot_size))
+
+    @property
+    def rows(self):
+        """On which an error is measured."""
+        return min(self.n, max(256, 2**23 // self.n))
+
+    def problems(self, *arrays):
+        """The first few of a batch."""
+        return list(zip(*(z[:16] for z in arrays), strict=True)) if self.batch else [arrays]
+
+    def error(self, answer):
+        problems = self.problems(*self.points, *answer)
+        return np.max([sampled_error(*problem, self.epsilon, self.rows) for problem in problems])
+
+    def ours(self, *settings):
+        chosen = backend(settings)
+
+        def solve(x, y, tol):
+            return self.solved(
+                x, lambda x: otx.PointCloud(x, y, backend=chosen), epsilon=self.epsilon, tol=tol
+            )
+
+        return program(batched(solve, self.batch), self.points, settings, (TOL,))
+
+    def solved(self, x, cloud, **options):
+        solution = otx.sinkhorn(cloud(x), **options)
+        return outcome((solution.f, solution.g), solution)
+
+    def ott_jax(self, *settings):
+        from jax._src.interpreters.batching import is_vmappable
+        from ott_settings import OTT
+
+        # Its `batch_size` needs this name, which JAX 0.9 made private.
+        jax.interpreters.batching.is_vmappable = is_vmappable
+        options = OTT[" ".join(["OTT", *(name for name in settings if name != "TF32")])]
+        rows = None if self.n**2 <= self.stored else 2 ** int(np.log2(self.stored / self.n))
+
+        def solve(x, y, threshold):
+            with jax.default_matmul_precision("tensorfloat32" if "TF32" in settings else "highest"):
+                return {"answer": self.by_ott(options | {"threshold": threshold}, x, y, rows)}
+
+        return program(batched(solve, self.batch), self.points, rungs=THRESHOLDS)
+
+    def by_ott(self, options, x, y, rows):
+        from ott_settings import ott
+
+        return ott(options, MOST_STEPS, x, y, self.epsilon, batch_size=rows)[:2]
+
+    def flashsinkhorn(self, method, *settings):
+        import torch
+
+        if not torch.cuda.is_available():
+            raise Absent("it needs a GPU")
+        from flash_sinkhorn import SamplesLoss
+        from triton.runtime import Autotuner
+
+        x, y = (torch.from_numpy(z).cuda() for z in self.points)
+        epsilon, rungs = self.epsilon, THRESHOLDS if method == "multiscale" else STEPS
+
+        def options(rung):
+            if method == "multiscale":  # which always rounds to TF32
+                return {"tol": rung}
+            shared = {"allow_tf32": "TF32" in settings, "use_epsilon_scaling": False, "eps": epsilon}
+            if method == "alternating":
+                return shared | {"n_iters": rung}
+            falling = np.geomspace(epsilon / self.share, epsilon, min(rung // 2, 10), endpoint=False)
+            return shared | {"eps_list": [*falling, *[epsilon] * (rung - len(falling))]}
+
+        def run(rung):
+            loss = functools.partial(SamplesLoss, blur=epsilon**0.5, backend=method, **options(rung))
+            answer = self.by_flash(loss, x, y)
+            torch.cuda.synchronize()
+            return {"answer": answer}
+
+        def warm():
+            """Forget the block sizes that it chose while others had the device. Its kernels stay compiled."""
+            for tuner in gc.get_objects():
+                if type(tuner) is Autotuner:
+                    tuner.cache.clear()
+            run(rungs[0])
+
+        return Contender(run, rungs, warm, lambda answer: jax.tree.map(lambda t: t.cpu().numpy(), answer))
+
+    def by_flash(self, loss, x, y):
+        return loss(potentials=True)(x, y)
+
+
+@dataclasses.dataclass(frozen=True)
+class Gradient(Solve):
+    """From points to the divergence's gradient in one side. The error is relative, in L2."""
+
+    goal = 1e-2
+
+    def reference(self):
+        """In float64 on some rows, from our potentials of two tighter solves, whose marginals are checked."""
+        solve = jax.jit(lambda x, y: otx.sinkhorn(otx.PointCloud(x, y), epsilon=self.epsilon, tol=TOL / 10))
+
+        def images(x, y):
+            solution = solve(x, y)
+            if not (error := sampled_error(x, y, solution.f, solution.g, self.epsilon)) < TOL / 3:
+                raise RuntimeError(f"the reference's marginals are off by {error:.2g}")
+            g, y = np.float64(solution.g), np.float64(y)
+            blocks = np.array_split(x[: self.rows], -(-self.rows * self.n // 2**25))
+            return np.concatenate(
+                [softmax((g - squared_distances(z, y)) / self.epsilon, 1) @ y for z in blocks]
+            )
+
+        return [2 / self.n * (images(x, x) - images(x, y)) for x, y in self.problems(*self.points)]
+
+    def error(self, answer):
+        found = [gradient[: self.rows] for (gradient,) in self.problems(answer)]
+        return np.linalg.norm(found - self.expected) / np.linalg.norm(self.expected)
+
+    def solved(self, x, cloud, **options):
+        def loss(x):
+            solution = otx.sinkhorn_divergence(cloud(x), **options)
+            return solution.value, solution
+
+        return outcome(*jax.grad(loss, has_aux=True)(x))
+
+    def by_ott(self, options, x, y, rows):
+        from ott_settings import ott_divergence
+
+        return jax.grad(
+            lambda x: ott_divergence(options, MOST_STEPS, x, y, self.epsilon, batch_size=rows)[0]
+        )(x)
+
+    def by_flash(self, loss, x, y):
+        import torch
+
+        x = x.detach().requires_grad_()
+        return torch.autograd.grad(loss(debias=True)(x, y).sum(), x)[0]
