@@ -57,4 +57,5 @@ nav:
   - Reference:
       - api.md
       - benchmarks.md
+      - gpu.md
       - architecture.md

@@ -41,11 +41,7 @@ def environment(rehearsal):
         yield {
             **defaults,
             **os.environ,
-            **(
-                {"JAX_PLATFORMS": "cpu", "CUDA_VISIBLE_DEVICES": "", "GPU_REHEARSAL": "1"}
-                if rehearsal
-                else {}
-            ),
+            **(rehearsing if rehearsal else {}),
             "PYTHONPATH": os.pathsep.join(filter(None, [*map(str, paths), os.environ.get("PYTHONPATH")])),
             "PYTHONUNBUFFERED": "1",
             "JAX_TRACEBACK_FILTERING": "off",  # whose note would follow the error

@@ -20,7 +20,7 @@ class Race(NamedTuple):
 HOST = ["ours", "ours, on the host"]
 LOOPS = ["ours", "ours, loops on the device", "ours, bursts of 1", "ours, bursts of 16"]
 MOMENTUM, FLASH, TLA = "OTT-JAX, momentum", "FlashSinkhorn, alternating", "torch-linear-assignment"
-FEW = [FLASH, MOMENTUM, "OTT-JAX, scaling"]
+FEW = [FLASH, MOMENTUM, "OTT-JAX, scaling", "OTT-JAX, Anderson"]
 MORE = [*FEW, f"{FLASH}, TF32", "FlashSinkhorn, symmetric", f"{MOMENTUM}, TF32", "OTT-JAX"]
 CLOUDS = list(product((128, 1024, 8192, 65_536), (3, 64)))
 BATCHES = [(32, 3, 1024), (128, 64, 256), (512, 3, 32)]
@@ -64,10 +64,11 @@ def parts(rehearsal, workers):
     )
     others = "test_conformance.py", "gaussian", "solvers/line", "solvers/test_soft.py", "test_hard_inputs.py"
     check = sized("--costs sqeuclidean --sizes 8192", "--interpret --costs l1 --dimensions 2 --sizes 40")
+    multiscale = "ours, multiscale", "FlashSinkhorn, multiscale"
     return {
         "kernels": [tests("the kernels' tests", workers, *kernels)],
         "solvers": [tests("the solvers' tests", workers, "test_defaults.py", *sized(others, ()))],
-        "sinkhorn": [*entropic("Solve", ["ours", *MORE, "OTT-JAX, Anderson"], CLOUDS, [(40, 3)])],
+        "sinkhorn": [*entropic("Solve", ["ours", *MORE], CLOUDS, [(40, 3)])],
         "gradient": [*entropic("Gradient", ["ours", *MORE], CLOUDS, [(40, 64)])],
         "batches": [
             *entropic("Solve", ["ours", *FEW], BATCHES, [(16, 64, 3)]),
@@ -120,20 +121,15 @@ def parts(rehearsal, workers):
                 [(24, 3)],
             ),
             *entropic("Solve", LOOPS, [(128, 3), (2048, 3)], [(24, 3)], share=0.002),
-            *races("certified:Transport", LOOPS[:2], "n d", [(512, 3)]),
-        ],
-        "million": [
-            *entropic(
-                "Solve",
-                ["ours", "ours, multiscale", "FlashSinkhorn, multiscale", FLASH, MOMENTUM],
-                [(MILLION, 3)],
-                [(100, 3)],
-                share=0.05,
-            ),
-            *entropic("Solve", ["ours", FLASH, MOMENTUM], [(MILLION, 64)], share=0.05),
-        ],
-        "million-gradient": [
-            *entropic("Gradient", ["ours", FLASH, MOMENTUM], [(MILLION, 3), (MILLION, 64)], [(100, 3)], 0.05)
+            *races("certified:Transport", LOOPS[:2], "n d", [(512, 3)], [(12, 3)]),
         ],
         "check": [script("-m ot_jax.check", check)],
+        "million-3": [
+            *entropic("Solve", ["ours", *multiscale, FLASH, MOMENTUM], [(MILLION, 3)], [(100, 3)], 0.05),
+            *entropic("Gradient", ["ours", FLASH, MOMENTUM], [(MILLION, 3)], share=0.05),
+        ],
+        "million-64": [*entropic("Solve", ["ours", FLASH, MOMENTUM], [(MILLION, 64)], [(100, 64)], 0.05)],
+        "million-64-gradient": [
+            *entropic("Gradient", ["ours", FLASH, MOMENTUM], [(MILLION, 64)], [(100, 64)], 0.05)
+        ],
     }

@@ -5,7 +5,8 @@ import contextlib
 import json
 import time
 
-PASSED, LATE, ABSENT, SHORT = "passed", "out of time", "absent", "short of the goal"
+PASSED, LATE = "passed", "out of time"
+ABSENT, SHORT, NO_MEMORY = "absent", "short of the goal", "out of memory"  # which are no faults of ours
 
 
 def ours(name):

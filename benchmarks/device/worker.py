@@ -1,6 +1,7 @@
 """One contender at one job: prepare beside the others, wait for its turn, and then take the time alone."""
 
 import json
+import math
 import os
 import pkgutil
 import sys
@@ -11,7 +12,7 @@ from common import timed
 
 from device.children import send
 from device.job import Absent
-from device.report import ABSENT, PASSED, SHORT, ours
+from device.report import ABSENT, NO_MEMORY, PASSED, SHORT, ours
 
 SLACK = 1.25  # on a goal, since a large problem's error is taken from a sample
 RETRIES = 2  # rungs past the pilot's, if the full size needs them
@@ -24,7 +25,7 @@ def cheapest(job, contender):
         errors.append(job.error(contender.fetch(contender.run(rung)["answer"])))
         if errors[-1] <= job.goal:
             break
-    return min(range(len(errors)), key=lambda k: (errors[k] != errors[k], errors[k]))
+    return min(range(len(errors)), key=lambda k: (math.isnan(errors[k]), errors[k]))
 
 
 def measure(job, contender, rungs, name):
@@ -38,6 +39,7 @@ def measure(job, contender, rungs, name):
     if not result.get("converged", True):
         verdict = "FAILED: not converged"
     steps = int(result["steps"]) if "steps" in result else None
+    error = error if math.isfinite(error) else str(error)  # which JSON lacks
     return {"seconds": seconds, "error": error, "steps": steps, "rung": rung, "verdict": verdict}
 
 
@@ -55,12 +57,18 @@ def work(kind, options, name):
         send(**measure(job, contender, contender.rungs[first : first + 1 + RETRIES], name))
 
 
+def excuse(error, name):
+    if isinstance(error, Absent) or (isinstance(error, ModuleNotFoundError) and not ours(name)):
+        return ABSENT
+    exhausted = "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+    return NO_MEMORY if exhausted and not ours(name) else f"FAILED: {type(error).__name__}"
+
+
 if __name__ == "__main__":
     kind, options, name = json.loads(sys.argv[1])
     try:
         work(kind, options, name)
     except Exception as error:
         traceback.print_exc()
-        absent = isinstance(error, Absent) or (isinstance(error, ModuleNotFoundError) and not ours(name))
-        send(verdict=f"{ABSENT}: {error}" if absent else f"FAILED: {type(error).__name__}: {error}"[:300])
+        send(verdict=f"{excuse(error, name)}: {error}"[:300])
     os._exit(0)  # at once, so that no clean-up runs into another's turn

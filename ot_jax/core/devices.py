@@ -53,5 +53,5 @@ def on_tpu() -> bool:
 
 
 def on_gpu() -> bool:
-    """Whether the host runs the program's loops and branches, and so waits for the device at each test."""
+    """Whether the host runs the program's loops, and so waits for the device at each test."""
     return platform(target()) not in ("cpu", "tpu")
