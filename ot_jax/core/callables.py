@@ -36,10 +36,8 @@ def _captured(program: Any) -> Iterator[Any]:
     if isinstance(program, tuple | list):
         for each in program:
             yield from _captured(each)
-    elif isinstance(program, ClosedJaxpr):
-        yield from program.consts
-        yield from _captured(program.jaxpr)
-    elif isinstance(program, Jaxpr):
+    elif isinstance(program, ClosedJaxpr | Jaxpr):  # which are one class in JAX 0.11.1
+        yield from program.consts if isinstance(program, ClosedJaxpr) else ()
         yield from _captured([list(equation.params.values()) for equation in program.eqns])
 
 
