@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 import ot
 from common import compiled, header, row, timed
+from optimality import violation
 from ott_settings import ott_barycenter
-from scipy.special import logsumexp
 
 import ot_jax as otx
 
@@ -31,29 +31,6 @@ def solve(method, images, weights, epsilon, **options):
     return otx.barycenter(
         otx.Grid(images.shape[1:]), images, weights, epsilon=epsilon, method=method, **options
     )
-
-
-def log_blur(h, epsilon):
-    """log K exp h for one square image, in float64."""
-    t = np.linspace(0, 1, len(h))
-    for _ in range(2):
-        h = logsumexp(h[:, :, None] - ((t[:, None] - t) ** 2 / epsilon)[:, None], axis=0)
-    return h
-
-
-def violation(solution, images, epsilon, smoothing):
-    """The L1 error of the plans' marginals, plus that of the barycenter's own equation."""
-    mu, nu = np.asarray(solution.masses), np.float64(images) / np.float64(images).sum((1, 2), keepdims=True)
-    log_mu, logits = np.log(mu + 1e-300), np.log(nu) + np.asarray(solution.g) / epsilon
-    sums = np.stack([log_blur(h, epsilon) for h in logits])
-    columns = np.exp(logits + np.stack([log_blur(log_mu - each, epsilon) for each in sums]))
-    wanted = sums.mean(0)
-    if smoothing is not None:
-        log_d = log_mu / 2
-        for _ in range(40):
-            log_d = (log_d + log_mu - log_blur(log_d, epsilon)) / 2
-        wanted = (wanted + log_d) / (1 + smoothing)
-    return np.abs(columns - nu).sum((1, 2)).max() + np.abs(np.exp(wanted - logsumexp(wanted)) - mu).sum()
 
 
 def pot(method, debiased, images, epsilon, steps):

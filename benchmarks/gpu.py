@@ -6,9 +6,12 @@ if anything failed, or if anything but a peer ran out of time.
 
 import argparse
 import asyncio
+import math
 import os
 import re
+import signal
 import sys
+import time
 from pathlib import Path
 
 from device import children, plan, schedule
@@ -23,13 +26,16 @@ def parse(arguments):
     parser.add_argument("--only", default="", help="a regular expression for the jobs, as --list names them")
     parser.add_argument("--list", action="store_true", help="name the jobs, and run none")
     parser.add_argument("--seconds", type=float, default=450, help="for each part")
+    parser.add_argument("--total", type=float, default=math.inf, help="seconds for all the parts together")
     parser.add_argument("--workers", type=int, default=min(os.cpu_count(), 16), help="that compile at once")
     parser.add_argument("--output", type=Path, default=children.ROOT / "output" / "gpu")
     options = parser.parse_intermixed_args(arguments)
     if unknown := set(options.parts) - set(names):
         parser.error(f"no part is named {', '.join(sorted(unknown))}. There are {', '.join(names)}")
-    if options.workers < 1 or not options.seconds > 0:
-        parser.error("--workers and --seconds must be positive")
+    if options.workers < 1 or not (options.seconds > 0 and options.total > 0):
+        parser.error("--workers, --seconds and --total must be positive")
+    if options.output.is_file():
+        parser.error("--output must be a folder")
     try:
         only = re.compile(options.only)
     except re.error as error:
@@ -46,6 +52,9 @@ def main(arguments=None):
     if options.list:
         print(*(f"{part}: {job.name}" for part, jobs in parts.items() for job in jobs), sep="\n")
         return True
+    deadline = time.monotonic() + options.total
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # which a background job starts without
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     with Report(options.output) as report, children.environment(options.rehearse) as environment:
         platform, description = children.probe(environment)
         if platform != "gpu" and environment.get("JAX_PLATFORMS") != "cpu":
@@ -53,8 +62,12 @@ def main(arguments=None):
                 f"JAX finds no GPU: {description} Pass --rehearse, or set JAX_PLATFORMS=cpu for full sizes."
             )
         report.begin(description, options.rehearse)
-        for part, jobs in parts.items():
-            asyncio.run(schedule.run(part, jobs, report, environment, options.workers, options.seconds))
+        try:
+            for part, jobs in parts.items():
+                seconds = min(options.seconds, deadline - time.monotonic())
+                asyncio.run(schedule.run(part, jobs, report, environment, options.workers, seconds))
+        except KeyboardInterrupt:
+            report.record(job="the run", verdict="FAILED: interrupted")
         return report.end()
 
 

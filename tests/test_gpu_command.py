@@ -3,11 +3,13 @@
 import asyncio
 import json
 import os
+import pkgutil
 import subprocess
 import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 pytestmark = pytest.mark.peers
@@ -96,6 +98,50 @@ def test_each_test_gets_a_row_though_one_aborts(plan, run, tmp_path):
     assert (verdicts["test_fails"], verdicts["test_passes"]) == ("FAILED: assert 1 == 2", "passed")
 
 
+@pytest.mark.parametrize(
+    ("code", "verdict"),
+    [
+        ("print('a loss of 0.1')", "passed"),
+        ("print('a loss of nan')", "FAILED"),
+        ("raise ModuleNotFoundError(\"No module named 'mlxtend'\")", "absent"),
+    ],
+)
+def test_an_example_is_judged_by_its_output(plan, run, code, verdict):
+    fine, (row,) = run([plan.Command("example", ["-c", code], r"loss of 0\.")])
+    assert row["verdict"].startswith(verdict) and fine == (verdict != "FAILED")
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "spoil"),
+    [
+        (
+            "entropic:Solve",
+            (20, 3, 0.05, 20),
+            lambda fg: (fg[0] + 0.01 * (np.arange(20) == 19)[:, None], fg[1]),
+        ),
+        ("entropic:Gradient", (20, 3, 0.05), lambda gradient: 1.1 * gradient),
+        ("certified:Assignment", (12, 3), lambda found: found | {"match": found["match"][::-1]}),
+        ("certified:Extragradient", (12, "l1"), lambda found: (3 * found[0], 3 * found[1], *found[2:])),
+    ],
+)
+def test_a_wrong_answer_misses_the_goal(plan, kind, options, spoil, monkeypatch, tmp_path):
+    monkeypatch.setenv("GPU_SCRATCH", str(tmp_path))
+    job = pkgutil.resolve_name(f"device.{kind}")(*options)
+    ours = job.contender("ours")
+    answer = ours.fetch(ours.run(ours.rungs[0])["answer"])
+    assert job.error(answer) <= 1.25 * job.goal < job.error(spoil(answer))
+
+
+def test_a_wrong_barycenter_is_no_reference(plan, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    from device.barycenters import Barycenter
+
+    solve = Barycenter.solve
+    monkeypatch.setattr(Barycenter, "solve", lambda job, measures, tol: solve(job, measures[:, ::-1], tol))
+    with pytest.raises(RuntimeError, match="optimality conditions"):
+        Barycenter(24, 2, "IBP", 0.02).reference()
+
+
 def test_the_rehearsal_has_every_part_and_contender_and_the_files_exist(plan):
     full, tiny = (plan.parts(rehearsal, 1) for rehearsal in (False, True))
 
@@ -105,7 +151,7 @@ def test_the_rehearsal_has_every_part_and_contender_and_the_files_exist(plan):
 
     assert all(tiny[part] for part in full) and contenders(full) == contenders(tiny)
     words = [word for jobs in full.values() for job in jobs for word in getattr(job, "arguments", [])]
-    assert all((ROOT / word).exists() for word in words if "/" in word)
+    assert all((ROOT / word.split("::")[0]).exists() for word in words if "/" in word)
 
 
 def command(*arguments, **environment):
@@ -125,7 +171,7 @@ def test_a_missing_gpu_is_not_timed_as_one(tmp_path):
 @pytest.mark.parametrize("part", ["sinkhorn", "gradient", "batches", "barycenters", "exact", "tuning"])
 def test_rehearsal(part, tmp_path):
     """The other parts repeat these jobs, or run tests and examples that have their own place in the suite."""
-    done = command("--rehearse", part, "--output", tmp_path)
+    done = command("--rehearse", part, "--seconds", "3000", "--output", tmp_path)
     assert done.returncode == 0, done.stdout
     rows = results(tmp_path)
     assert all("FlashSinkhorn" in row["contender"] for row in rows if row["verdict"].startswith("absent"))

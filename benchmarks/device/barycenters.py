@@ -9,6 +9,7 @@ import numpy as np
 import optax
 import reference_fit
 import shapes
+from optimality import violation
 from scipy.ndimage import zoom
 
 import ot_jax as otx
@@ -21,7 +22,7 @@ def of_mass_1(measures):
 
 @dataclasses.dataclass(frozen=True)
 class Barycenter(Job):
-    """Of ten nested ellipses, or of two solids. The error is the L1 distance from our float64 limit."""
+    """Of ten nested ellipses, or of two solids. The error is the L1 distance from the limit."""
 
     side: int
     d: int
@@ -45,24 +46,27 @@ class Barycenter(Job):
     def solve(self, measures, tol):
         grid, method = otx.Grid(measures.shape[1:]), getattr(otx, self.method)()
         options = {} if tol is None else {"tol": tol}
-        solution = otx.barycenter(grid, measures, epsilon=self.epsilon, method=method, **options)
-        return outcome(solution.masses, solution)
+        return otx.barycenter(grid, measures, epsilon=self.epsilon, method=method, **options)
 
     def reference(self):
+        """Ours in float64, once NumPy has found that it meets the optimality conditions."""
+        smoothing = getattr(getattr(otx, self.method)(), "smoothing", None)
         with jax.enable_x64(True):
-            tol = 5e-4 if self.method == "Debiased" else 1e-4
+            tol = 1e-4 if smoothing is None else 5e-4
             limit = jax.device_get(jax.jit(self.solve)(np.float64(self.measures), tol))
-        if not limit["converged"]:
-            raise RuntimeError("the reference did not converge")
-        return limit["answer"]
+        if not (error := violation(limit, self.measures, self.epsilon, smoothing)) < 10 * tol:
+            raise RuntimeError(f"the reference misses the optimality conditions by {error:.2g}")
+        return limit.masses
 
     def error(self, answer):
         return np.abs(answer.ravel() - self.expected.ravel()).sum()
 
     def ours(self, *settings):
-        return program(
-            self.solve, (self.measures,), settings, (None,) if "defaults" in settings else THRESHOLDS
-        )
+        def solve(measures, tol):
+            solution = self.solve(measures, tol)
+            return outcome(solution.masses, solution)
+
+        return program(solve, (self.measures,), settings, (None,) if "defaults" in settings else THRESHOLDS)
 
     def ott_jax(self, mode):
         from ott_settings import ott_barycenter

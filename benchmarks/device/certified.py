@@ -6,6 +6,7 @@ import functools
 import numpy as np
 from common import squared_distances
 from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 
 import ot_jax as otx
 from device.job import Contender, Job, backend, batched, outcome, photographs, program
@@ -38,17 +39,24 @@ class Assignment(Job):
         return list(map(least_sum, *self.stacks))
 
     def error(self, answer):
-        return np.abs(np.ravel(answer) / self.expected - 1).max()
+        """Of the sum, and of the match if there is one."""
+        sums, (x, y) = [np.ravel(answer["sum"])], self.stacks
+        if "match" in answer:
+            match = answer["match"].reshape(len(x), -1)
+            if (np.sort(match) != np.arange(match.shape[1])).any():
+                return np.inf
+            sums.append(((np.float64(x) - np.take_along_axis(y, match[..., None], 1)) ** 2).sum((1, 2)))
+        return np.abs(np.array(sums) / self.expected - 1).max()
 
     def ours(self, *settings):
         def solve(x, y, _):
             solution = otx.assignment(otx.PointCloud(x, y))
-            return outcome(solution.value, solution)
+            return outcome({"sum": solution.value, "match": solution.match}, solution)
 
         return program(batched(solve, self.batch), self.points, settings)
 
     def scipy(self):
-        return Contender(lambda _: {"answer": self.reference()})
+        return Contender(lambda _: {"answer": {"sum": self.reference()}})
 
     def torch_linear_assignment(self):
         import torch
@@ -59,7 +67,7 @@ class Assignment(Job):
         def run(_):
             C = (x**2).sum(2)[:, :, None] + (y**2).sum(2)[:, None] - 2 * x @ y.mT
             match = batch_linear_assignment(C)[:, :, None]
-            return {"answer": ((x - y.take_along_dim(match, 1)) ** 2).sum((1, 2)).cpu().numpy()}
+            return {"answer": {"sum": ((x - y.take_along_dim(match, 1)) ** 2).sum((1, 2)).cpu().numpy()}}
 
         run(None)  # Triton compiles
         return Contender(run)
@@ -80,7 +88,7 @@ class Transport(Assignment):
     def ours(self, *settings):
         def solve(x, y, a, b, _):
             solution = otx.transport(otx.PointCloud(x, y), a, b, method=otx.Exact())
-            return outcome(solution.value, solution)
+            return outcome({"sum": solution.value}, solution)
 
         return program(solve, (*self.points, *np.float32(self.masses)), settings)
 
@@ -89,21 +97,23 @@ class Transport(Assignment):
 
         a, b = np.float64(self.masses)
         return Contender(
-            lambda _: {"answer": ot.emd2(a, b, squared_distances(*self.points), numItermax=10**9)}
+            lambda _: {"answer": {"sum": ot.emd2(a, b, squared_distances(*self.points), numItermax=10**9)}}
         )
 
 
 @dataclasses.dataclass(frozen=True)
 class Extragradient(Job):
-    """A certificate from first-order steps. The error is its relative gap."""
+    """A certificate from first-order steps. The error is its gap, if NumPy confirms its lower bound."""
 
     n: int
     cost: str
     goal = 2e-2
 
     def error(self, answer):
-        lower, upper = answer
-        return (upper - lower) / upper if 0 <= lower <= upper else np.inf
+        (lower, upper, f, g), (x, y) = map(np.float64, answer), photographs(self.n, 3)
+        costs = cdist(x[:1024], y, {"l1": "cityblock"}.get(self.cost, self.cost))
+        feasible = (f[:1024, None] + g - costs).max() <= 1e-6 and lower <= f.mean() + g.mean() + 1e-6
+        return (upper - lower) / upper if feasible and 0 <= lower <= upper else np.inf
 
     def ours(self, *settings):
         chosen = backend(settings)
@@ -111,6 +121,6 @@ class Extragradient(Job):
         def solve(x, y, _):
             cloud = otx.PointCloud(x, y, cost=self.cost, backend=chosen)
             solution = otx.transport(cloud, tol=self.goal, method=otx.Extragradient())
-            return outcome((solution.lower_bound, solution.upper_bound), solution)
+            return outcome((solution.lower_bound, solution.upper_bound, solution.f, solution.g), solution)
 
         return program(solve, photographs(self.n, 3), settings)

@@ -98,4 +98,4 @@ class Child:
         return None
 
     def death(self):
-        return f"FAILED: exit status {self.process.returncode}. {self.last[:300]}"
+        return f"exit status {self.process.returncode}. {self.last[:300]}"

@@ -25,11 +25,12 @@ from device.job import (
 TOL = 1e-3
 STEPS = tuple(sorted({round(2 * 1.2**k) for k in range(36)}))
 MOST_STEPS = 2000
+TUNED = 32_768  # the most points on which FlashSinkhorn tries its block sizes, which takes hundreds of passes
 
 
 @dataclasses.dataclass(frozen=True)
 class Solve(Job):
-    """From points to potentials. The error is that of both marginals in L1."""
+    """From points to potentials. The error is that of both marginals in L1, at worst over a batch."""
 
     n: int
     d: int
@@ -56,8 +57,7 @@ class Solve(Job):
         return min(self.n, max(256, 2**23 // self.n))
 
     def problems(self, *arrays):
-        """The first few of a batch."""
-        return list(zip(*(z[:16] for z in arrays), strict=True)) if self.batch else [arrays]
+        return list(zip(*arrays, strict=True)) if self.batch else [arrays]
 
     def error(self, answer):
         problems = self.problems(*self.points, *answer)
@@ -117,18 +117,21 @@ class Solve(Job):
             falling = np.geomspace(epsilon / self.share, epsilon, min(rung // 2, 10), endpoint=False)
             return shared | {"eps_list": [*falling, *[epsilon] * (rung - len(falling))]}
 
-        def run(rung):
+        def run(rung, size=None):
             loss = functools.partial(SamplesLoss, blur=epsilon**0.5, backend=method, **options(rung))
-            answer = self.by_flash(loss, x, y)
+            answer = self.by_flash(loss, x[..., :size, :], y[..., :size, :])
             torch.cuda.synchronize()
             return {"answer": answer}
 
         def warm():
-            """Forget the block sizes that it chose while others had the device. Its kernels stay compiled."""
-            for tuner in gc.get_objects():
-                if type(tuner) is Autotuner:
-                    tuner.cache.clear()
-            run(rungs[0])
+            """Choose its block sizes again, now that it has the device alone. Its kernels stay compiled."""
+            tuners = [each for each in gc.get_objects() if type(each) is Autotuner]
+            for tuner in tuners:
+                tuner.cache.clear()
+            run(rungs[0], TUNED)
+            for tuner in tuners:
+                if self.n > TUNED and tuner.cache:
+                    tuner.configs = [tuner.best_config]
 
         return Contender(run, rungs, warm, lambda answer: jax.tree.map(lambda t: t.cpu().numpy(), answer))
 
@@ -144,19 +147,25 @@ class Gradient(Solve):
 
     def reference(self):
         """In float64 on some rows, from our potentials of two tighter solves, whose marginals are checked."""
-        solve = jax.jit(lambda x, y: otx.sinkhorn(otx.PointCloud(x, y), epsilon=self.epsilon, tol=TOL / 10))
 
-        def images(x, y):
-            solution = solve(x, y)
-            if not (error := sampled_error(x, y, solution.f, solution.g, self.epsilon)) < TOL / 3:
+        def solve(x, y):
+            solution = otx.sinkhorn(otx.PointCloud(x, y), epsilon=self.epsilon, tol=TOL / 10)
+            return solution.f, solution.g
+
+        def images(x, y, f, g):
+            if not (error := sampled_error(x, y, f, g, self.epsilon)) < TOL / 3:
                 raise RuntimeError(f"the reference's marginals are off by {error:.2g}")
-            g, y = np.float64(solution.g), np.float64(y)
             blocks = np.array_split(x[: self.rows], -(-self.rows * self.n // 2**25))
             return np.concatenate(
                 [softmax((g - squared_distances(z, y)) / self.epsilon, 1) @ y for z in blocks]
             )
 
-        return [2 / self.n * (images(x, x) - images(x, y)) for x, y in self.problems(*self.points)]
+        run, x = jax.jit(jax.vmap(solve) if self.batch else solve), self.points[0]
+        own, other = (
+            [images(*problem) for problem in self.problems(x, y, *jax.device_get(run(x, y)))]
+            for y in self.points
+        )
+        return 2 / self.n * (np.array(own) - other)
 
     def error(self, answer):
         found = [gradient[: self.rows] for (gradient,) in self.problems(answer)]

@@ -1,5 +1,7 @@
 """The parts, the most telling first, and their jobs. A rehearsal takes every contender, at tiny sizes."""
 
+import re
+from importlib.metadata import version
 from itertools import product
 from typing import NamedTuple
 
@@ -7,7 +9,7 @@ from typing import NamedTuple
 class Command(NamedTuple):
     name: str
     arguments: list  # of Python
-    echo: bool = False  # whether its output belongs in the report
+    expected: str = ""  # a regular expression that its output must match. Such output joins the report.
 
 
 class Race(NamedTuple):
@@ -20,22 +22,23 @@ class Race(NamedTuple):
 HOST = ["ours", "ours, on the host"]
 LOOPS = ["ours", "ours, loops on the device", "ours, bursts of 1", "ours, bursts of 16"]
 MOMENTUM, FLASH, TLA = "OTT-JAX, momentum", "FlashSinkhorn, alternating", "torch-linear-assignment"
-FEW = [FLASH, MOMENTUM, "OTT-JAX, scaling", "OTT-JAX, Anderson"]
-MORE = [*FEW, f"{FLASH}, TF32", "FlashSinkhorn, symmetric", f"{MOMENTUM}, TF32", "OTT-JAX"]
+FEW = [FLASH, MOMENTUM, "OTT-JAX, scaling", "OTT-JAX, Anderson", "OTT-JAX"]
+MORE = [*FEW, f"{FLASH}, TF32", "FlashSinkhorn, symmetric", f"{MOMENTUM}, TF32"]
 CLOUDS = list(product((128, 1024, 8192, 65_536), (3, 64)))
 BATCHES = [(32, 3, 1024), (128, 64, 256), (512, 3, 32)]
-GRIDS = [(64, 2, 2e-3), (256, 2, 2e-4), (1024, 2, 2e-3), (128, 3, 2e-3)]
+GRIDS = [(64, 2, 1e-2), (64, 2, 2e-3), (256, 2, 2e-4), (1024, 2, 2e-3), (128, 3, 2e-3)]
 MILLION = 1_000_000
+EXAMPLES = "colour_network", "learned_embedding", "mnist_embedding"
 
 
-def tests(name, workers, *paths):
+def tests(name, workers, *paths, chosen=""):
     options = "-q", "--no-summary", "--continue-on-collection-errors", "-p", "device.pytest_rows"
-    shared = "-n", str(workers), "--maxschedchunk", "1", "-p", "no:cacheprovider"
+    shared = "-n", str(workers), "--maxschedchunk", "1", "-p", "no:cacheprovider", "-k", chosen
     return Command(name, ["-m", "pytest", *options, *shared, *(f"tests/{path}" for path in paths)])
 
 
-def script(path, arguments=""):
-    return Command(f"{path} {arguments}".strip(), f"{path} {arguments}".split(), echo=True)
+def script(path, arguments, expected):
+    return Command(f"{path} {arguments}".strip(), f"{path} {arguments}".split(), expected)
 
 
 def parts(rehearsal, workers):
@@ -54,19 +57,21 @@ def parts(rehearsal, workers):
         for race in races(f"entropic:{kind}", contenders, "n d batch", full, tiny, share=share):
             yield race._replace(options=race.options | sized({}, {"pilot_size": 48, "stored": 48**2}))
 
+    subnormals = "core/test_elementary.py::test_the_logarithm_of_a_subnormal_number"
     kernels = sized(
-        ["pallas/test_pallas.py", "core/test_elementary.py", "solvers/exact"],
-        [
-            "pallas/test_pallas.py::test_each_kernel_matches_numpy_on_ragged_sizes",
-            "core/test_elementary.py::test_the_logarithm_of_a_subnormal_number",
-            "test_defaults.py::test_value_gradient_and_certificate[assignment]",
-        ],
+        ["pallas/test_pallas.py", subnormals, "solvers/exact"],
+        ["pallas/test_pallas.py::test_each_kernel_matches_numpy_on_ragged_sizes", subnormals],
     )
+    if rehearsal and tuple(map(int, re.findall(r"\d+", version("jax"))[:3])) >= (0, 11, 1):
+        kernels.append("pallas/test_mosaic_gpu.py::test_each_kernel_matches_numpy_with_no_race[metric0]")
+    demo, learned, fixed = (f"examples/{name}.py" for name in EXAMPLES)
+    trained = r"The loss fell from 0\.\d+ to " + sized(r"0\.00", r"0\.\d")
+    accuracy = sized(r"accuracy 0\.[7-9]", r"accuracy 0\.\d")
     others = "test_conformance.py", "gaussian", "solvers/line", "solvers/test_soft.py", "test_hard_inputs.py"
     check = sized("--costs sqeuclidean --sizes 8192", "--interpret --costs l1 --dimensions 2 --sizes 40")
     multiscale = "ours, multiscale", "FlashSinkhorn, multiscale"
     return {
-        "kernels": [tests("the kernels' tests", workers, *kernels)],
+        "kernels": [tests("the kernels' tests", workers, *kernels, chosen="not (cpu or tpu)")],
         "solvers": [tests("the solvers' tests", workers, "test_defaults.py", *sized(others, ()))],
         "sinkhorn": [*entropic("Solve", ["ours", *MORE], CLOUDS, [(40, 3)])],
         "gradient": [*entropic("Gradient", ["ours", *MORE], CLOUDS, [(40, 64)])],
@@ -108,10 +113,12 @@ def parts(rehearsal, workers):
             ),
         ],
         "training": [
-            script("examples/colour_network.py", sized("", "--colours 64 --steps 3")),
-            script("examples/learned_embedding.py", sized("", "--epochs 1 --training 10 --held-out 40")),
-            script("examples/mnist_embedding.py", sized("", "--atoms 3 --digits 13")),
-            *sized([script("examples/colour_network.py", "--colours 16384")], []),  # which takes the kernels
+            script(demo, sized("", "--colours 64 --steps 3"), trained),
+            script(
+                learned, sized("", "--epochs 1 --training 10 --held-out 40"), f"trained atoms: {accuracy}"
+            ),
+            *sized([script(fixed, "", f"Debiased: {accuracy}")], []),
+            *sized([script(demo, "--colours 16384", trained)], []),  # which takes the kernels
         ],
         "tuning": [
             *entropic(
@@ -123,7 +130,7 @@ def parts(rehearsal, workers):
             *entropic("Solve", LOOPS, [(128, 3), (2048, 3)], [(24, 3)], share=0.002),
             *races("certified:Transport", LOOPS[:2], "n d", [(512, 3)], [(12, 3)]),
         ],
-        "check": [script("-m ot_jax.check", check)],
+        "check": [script("-m ot_jax.check", check, "Every check passed")],
         "million-3": [
             *entropic("Solve", ["ours", *multiscale, FLASH, MOMENTUM], [(MILLION, 3)], [(100, 3)], 0.05),
             *entropic("Gradient", ["ours", FLASH, MOMENTUM], [(MILLION, 3)], share=0.05),

@@ -3,7 +3,7 @@
 import os
 
 from device.children import send
-from device.report import ABSENT, PASSED
+from device.report import ABSENT, PASSED, failure
 
 
 def pytest_runtest_logreport(report):
@@ -13,7 +13,7 @@ def pytest_runtest_logreport(report):
     if report.failed:
         print(report.longreprtext)  # now, since the time may be up before pytest's own summary
         errors = [line[1:].strip() for line in report.longreprtext.splitlines() if line.startswith("E ")]
-        verdict = f"FAILED: {' '.join(errors or [report.longreprtext])[:300]}"
+        verdict = failure(" ".join(errors or [report.longreprtext]))
     send(name=report.nodeid, seconds=getattr(report, "duration", 0), verdict=verdict)
 
 

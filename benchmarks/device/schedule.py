@@ -4,11 +4,12 @@ import asyncio
 import contextlib
 import functools
 import json
+import re
 import time
 
 from device.children import Child
 from device.plan import Command
-from device.report import LATE, PASSED
+from device.report import LATE, PASSED, failure
 
 
 async def run(part, jobs, report, environment, workers, seconds):
@@ -18,8 +19,10 @@ async def run(part, jobs, report, environment, workers, seconds):
         for k, job in enumerate(jobs):
             await command(job, report, environment, share(start + seconds, len(jobs) - k))
     else:
-        for wave in waves(jobs, 3 * workers):
-            await race(wave, report, environment, workers, start + seconds)
+        groups = waves(jobs, max(2 * workers, 6))
+        for k, wave in enumerate(groups):
+            deadline = time.monotonic() + share(start + seconds, len(groups) - k)
+            await race(wave, report, environment, workers, deadline)
     report.text(f"\n{part} took {time.monotonic() - start:.0f} s.")
 
 
@@ -35,16 +38,22 @@ def waves(jobs, size):
 
 
 async def command(job, report, environment, seconds):
-    start, echo = time.monotonic(), job.echo and report.quote
-    log = functools.partial(report.log, job.name, echo=echo)
+    start, lines = time.monotonic(), []
+
+    def log(line):
+        lines.append(line)
+        report.log(job.name, line, echo=job.expected and report.quote)
+
     async with Child(job.arguments, environment, log) as child:
         try:
             async with asyncio.timeout(seconds):
                 while message := await child.receive():
                     report.check(**message)
-            verdict = child.death() if child.process.returncode else PASSED
+            verdict = failure(child.death()) if child.process.returncode else PASSED
         except TimeoutError:
             verdict = LATE
+    if verdict == PASSED and not re.search(job.expected, "\n".join(lines)):
+        verdict = f"FAILED: its output lacks {job.expected}"
     report.check(job.name, time.monotonic() - start, verdict)
 
 
@@ -53,7 +62,7 @@ async def race(wave, report, environment, workers, deadline):
 
     async def answer(child, seconds, late):
         try:
-            return await asyncio.wait_for(child.receive(), seconds) or {"verdict": child.death()}
+            return await asyncio.wait_for(child.receive(), seconds) or {"verdict": failure(child.death())}
         except TimeoutError:
             await child.kill()
             return {"verdict": f"{LATE}: {late}"}

@@ -73,7 +73,7 @@ def test_no_mass_has_no_entropy():
 
 
 @pytest.fixture(params=["cpu", "v5e"])
-def coarse(request, monkeypatch):
+def coarse(request, monkeypatch, cpu):
     """Logarithms that are 1e-4 wrong. As on a TPU, the exponentials are then too, relative to their size."""
     names = ["log", "log1p"] + ["exp", "expm1"] * (request.param != "cpu")
     # JAX has no public way to read a lowering rule, or to remove one.

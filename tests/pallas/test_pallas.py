@@ -47,6 +47,12 @@ if launches(np.float32):
 each_driver = pytest.mark.parametrize("driver", DRIVERS, ids=lambda driver: type(driver).__name__)
 
 
+def test_a_device_that_has_kernels_launches_them():
+    """Or the tests below would pass in the interpreter."""
+    device = jax.devices()[0]
+    assert launches(np.float32) == (device.platform == "tpu" or (accelerators.capability(device) or 0) >= 8)
+
+
 def assert_kernels(driver, name, product, d, n, m, masked=130):
     rng = np.random.default_rng(0)
     x, y, v = (
@@ -114,7 +120,7 @@ def test_batches_of_batches(driver, rng):
 
 
 @pytest.mark.parametrize("metric", METRICS)
-def test_the_tpu_interpreter_finds_no_race_and_no_bad_read(metric, capfd, monkeypatch):
+def test_the_tpu_interpreter_finds_no_race_and_no_bad_read(metric, capfd, monkeypatch, cpu):
     monkeypatch.setattr(Mosaic, "block", lambda *_: 128)
     # JAX 0.7 calls it num_cores_per_device.
     (cores,) = (f.name for f in dataclasses.fields(pltpu.InterpretParams) if f.name.startswith("num_cores"))

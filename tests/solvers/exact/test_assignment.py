@@ -1,6 +1,5 @@
 """Assignments against SciPy's, in the CPU's form and in an accelerator's."""
 
-import contextlib
 import functools
 
 import jax
@@ -22,7 +21,7 @@ solve = jax.jit(otx.assignment)
 
 @pytest.fixture(params=["cpu", "T4"])
 def form(request):
-    with contextlib.nullcontext() if request.param == "cpu" else pretending(request.param):
+    with jax.default_device(jax.devices("cpu")[0]) if request.param == "cpu" else pretending(request.param):
         yield request.param
 
 

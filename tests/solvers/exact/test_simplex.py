@@ -1,6 +1,5 @@
 """Exact transport against SciPy's LP solver, and against its own certificate recomputed in float64."""
 
-import contextlib
 import functools
 
 import jax
@@ -28,7 +27,7 @@ solve = jax.jit(
 
 @pytest.fixture(params=["cpu", "T4"])
 def form(request):
-    with contextlib.nullcontext() if request.param == "cpu" else pretending(request.param):
+    with jax.default_device(jax.devices("cpu")[0]) if request.param == "cpu" else pretending(request.param):
         yield request.param
 
 
