@@ -56,6 +56,9 @@ class _Snapshot:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Snapshot) and self.key == other.key
 
+    def __repr__(self) -> str:
+        return f"callable {self.key[2].hex()}"  # `digest` reads this, so it must tell any two apart
+
     def __reduce__(self) -> tuple[Any, ...]:
         return _Snapshot, (self.rest, self.arguments)
 

@@ -68,6 +68,9 @@ class Geometry(eqx.Module):
     @abc.abstractmethod
     def _self_geometries(self) -> tuple["Geometry", "Geometry"]: ...
 
+    def _unprepared(self) -> Self:
+        return self
+
     def _work(self) -> float | None:
         """About how many operations one cost takes, or None if the geometry cannot be resized."""
         return None
@@ -93,6 +96,11 @@ def backend_of(geometry: Geometry) -> Backend:
 def prepared(geometry: Geometry, a: Rows, b: Columns) -> Geometry:
     """The geometry in the weights' precision, and conditioned for where their mass lies."""
     return geometry._prepared(a, b)
+
+
+def unprepared(geometry: Geometry) -> Geometry:
+    """The geometry without its conditioning, which two programs may round differently."""
+    return geometry._unprepared()
 
 
 def geometry_faults(geometry: Geometry) -> Faults:

@@ -144,6 +144,9 @@ class PointCloud(Geometry):
         # Weighted, so that padding does not pull the centre away from the mass.
         return replace(cloud, _centre=self._cost.centre(*lax.stop_gradient((cloud.x, cloud.y, a, b))))
 
+    def _unprepared(self) -> Self:
+        return replace(self, _centre=None)
+
     def _work(self) -> float | None:
         if self.mesh is not None or self.x.ndim != 2:
             return None

@@ -1,30 +1,69 @@
 """A Sinkhorn loss that carries its warm start."""
 
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Scalar
+from jaxtyping import Array, Scalar
 
-from ot_jax.core.arrays import check_count, replace
+from ot_jax.core.arrays import Columns, Rows, check_count, replace
+from ot_jax.core.digest import DIGEST_SIZE
 from ot_jax.geometry.base import Geometry, check_geometry
-from ot_jax.solvers.entropic.divergence import (
-    DivergenceSolution,
-    sinkhorn_divergence,
-    solved_shape,
-    with_scalings,
-)
+from ot_jax.iteration.status import Status
+from ot_jax.solvers.entropic.divergence import DivergenceSolution, sinkhorn_divergence, warm_start
+from ot_jax.solvers.entropic.warm_start import Target, WarmStart
+
+
+class Memory(NamedTuple):
+    """The leaves of a `SinkhornLoss`. They are a stored format: see `saved.py` before changing them.
+
+    All are floats, so that a model that holds a loss passes through `jax.grad` and an optimiser. None is
+    empty, which Orbax would refuse. Before the first call the potentials are scalars.
+    """
+
+    status: Scalar
+    steps: Scalar
+    error: Scalar
+    value: Scalar
+    own_g: Rows  # the second potential of a with itself
+    cross_g: Columns  # that of a with b
+    target_f: Columns  # the rest are of b with itself
+    target_g: Columns
+    target_value: Scalar
+    target_error: Scalar
+    target_digest: Array
+
+    @staticmethod
+    def blank(batch: tuple[int, ...] = ()) -> "Memory":
+        # Each has its own buffer, or a step could not donate them.
+        return Memory._make(
+            [*(jnp.zeros(batch) for _ in range(10)), jnp.zeros((*batch, DIGEST_SIZE), "float32")]
+        )
+
+    @staticmethod
+    def of(start: WarmStart) -> "Memory":
+        status, steps = (x.astype(start.value.dtype) for x in (start.status, start.steps))
+        return Memory._make(
+            (status, steps, start.error, start.value, start.own_g, start.cross_g, *start.target)
+        )
+
+    def start(self) -> WarmStart | None:
+        if self.cross_g.ndim == self.value.ndim:
+            return None
+        status, steps = self.status.astype(jnp.int32), self.steps.astype(jnp.int32)
+        return WarmStart(
+            status, steps, self.error, None, self.value, self.own_g, self.cross_g, Target(*self[6:])
+        )
 
 
 class SinkhornLoss(eqx.Module):
     """The Sinkhorn divergence. A call returns the value, and the loss to use in the next call.
 
-    The first call changes the pytree's structure, so make it before a `lax.scan`. The arguments are
-    those of `sinkhorn_divergence`, as Python numbers.
-
-    Attributes:
-        solution: The latest solution, with its `converged` and `steps`. None before the first call.
+    The arguments are those of `sinkhorn_divergence`, as Python numbers. The loss keeps four potentials and
+    no copy of its inputs. They take their sizes in the first call, or from `init`.
 
     Examples:
         >>> loss = otx.nn.SinkhornLoss(epsilon=0.1)
@@ -34,7 +73,7 @@ class SinkhornLoss(eqx.Module):
         (2.0, 1)
     """
 
-    solution: DivergenceSolution | None
+    _memory: Memory
     epsilon: float = eqx.field(static=True)
     rho: float | tuple[float, ...] | None = eqx.field(static=True)
     tol: float = eqx.field(static=True)
@@ -48,7 +87,7 @@ class SinkhornLoss(eqx.Module):
         tol: float = 1e-3,
         max_steps: int = 5000,
     ):
-        self.solution = None
+        self._memory = Memory.blank()
         self.rho = (
             tuple(map(float, rho)) if isinstance(rho, tuple | list) else None if rho is None else float(rho)
         )
@@ -58,16 +97,27 @@ class SinkhornLoss(eqx.Module):
             check_count("max_steps", max_steps),
         )
 
-    def __call__(
+    @property
+    def solution(self) -> WarmStart | None:
+        """The latest call's `value`, `converged`, `status`, `steps` and `error`, or None in a new loss.
+
+        It also serves as the `init` of `sinkhorn_divergence`. For the plan, use `solve`.
+        """
+        return self._memory.start()
+
+    def init(self, geometry: Geometry, a: ArrayLike | None = None, b: ArrayLike | None = None) -> Self:
+        """A cold loss of the shapes that a call returns, so that a step compiles once, also in `lax.scan`."""
+        shapes = jax.eval_shape(lambda: self(geometry, a, b)[1]._memory)
+        memory = Memory(*(jnp.zeros(x.shape, x.dtype) for x in shapes))
+        return replace(self, _memory=memory._replace(status=memory.status + Status.MAX_STEPS.value))
+
+    def solve(
         self, geometry: Geometry, a: ArrayLike | None = None, b: ArrayLike | None = None
-    ) -> tuple[Scalar, Self]:
+    ) -> DivergenceSolution:
+        """The whole solution, with its plan. It starts from the latest call's, if that was of this size."""
         check_geometry(geometry)
-        init = (
-            self.solution
-            if self.solution is not None and solved_shape(self.solution) == geometry.shape
-            else None
-        )
-        solution = sinkhorn_divergence(
+        start = self.solution
+        return sinkhorn_divergence(
             geometry,
             a,
             b,
@@ -75,7 +125,11 @@ class SinkhornLoss(eqx.Module):
             rho=self.rho,
             tol=self.tol,
             max_steps=self.max_steps,
-            init=init,
+            init=start if start is not None and start.shape == geometry.shape else None,
         )
-        # The leaves of this solution are a stored format.
-        return solution.value, replace(self, solution=lax.stop_gradient(with_scalings(solution, False)))
+
+    def __call__(
+        self, geometry: Geometry, a: ArrayLike | None = None, b: ArrayLike | None = None
+    ) -> tuple[Scalar, Self]:
+        solution = self.solve(geometry, a, b)
+        return solution.value, replace(self, _memory=Memory.of(warm_start(lax.stop_gradient(solution))))

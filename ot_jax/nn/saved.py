@@ -1,18 +1,36 @@
 """Saved layers, in each format that a release has written.
 
-Both formats are the leaves as `eqx.tree_serialise_leaves` saves them. Format 1 is the one that is written.
-Format 2 has two more vectors after the potentials of each term of a `SinkhornLoss`'s solution.
+Every format is the leaves as `eqx.tree_serialise_leaves` saves them. They differ only in a `SinkhornLoss`.
+
+| format | a new loss | after a call |
+| --- | --- | --- |
+| 1 | nothing | status, steps, error and value, and then three terms: b with b, a with a, a with b |
+| 2 | nothing | the same, with two more vectors after each term's potentials |
+| 3 | a `Memory` | a `Memory` |
+
+A term is the leaves of its geometry, a, b, epsilon, any rho, f, g, value, status, steps and error. A tree
+that was filtered for an optimiser lacks the integers.
 """
 
 import os
+import re
+from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+from jaxtyping import Array
 
 from ot_jax.core.arrays import T, replace
-from ot_jax.nn.loss import SinkhornLoss
-from ot_jax.solvers.entropic.divergence import with_scalings
+from ot_jax.core.digest import DIGEST_SIZE
+from ot_jax.nn.loss import Memory, SinkhornLoss
+
+# A file has no index, so a loss is known by the kinds of its leaves: `i` is an integer, `s` a float,
+# `v` a vector of floats, and `x` anything else. The first two terms have geometries of one kind.
+_MEMORY = re.compile("ssss(ssss|vvvv)ssv")
+_TERM = r".+?vvs(v{2,5})s\1s"
+_SOLUTION = re.compile(rf"((?:ii)?)ss({_TERM})\2{_TERM}")
 
 
 def load(file: str | os.PathLike[str] | BinaryIO, like: T) -> T:
@@ -20,24 +38,96 @@ def load(file: str | os.PathLike[str] | BinaryIO, like: T) -> T:
 
     Args:
         file: A path, or a seekable binary file.
-        like: A model of the same structure and shapes.
+        like: A model of the same structure and shapes. Its `SinkhornLoss`es may be new ones.
     """
-    stream = None if isinstance(file, str | os.PathLike) else file
-    start, failures = stream and stream.tell(), []
-    for version in (1, 2):
+    stored = [x for x in jax.tree.leaves(like, _is_loss) if _takes_room(x)]
+    places = (k for k, x in enumerate(stored) if _is_loss(x))
+
+    def read(stream: BinaryIO, leaf: Any) -> Any:
+        if not (_is_loss(leaf) and _takes_room(leaf)):
+            return eqx.default_deserialise_filter_spec(stream, leaf)
+        return replace(leaf, _memory=_read_loss(stream, stored[next(places) :]))
+
+    try:
+        return eqx.tree_deserialise_leaves(file, like, read, _is_loss)  # type: ignore[arg-type]
+    except RuntimeError as error:
+        cause: BaseException = error
+        while cause.__cause__:  # Equinox wraps it in errors that name only the leaf
+            cause = cause.__cause__
+        raise RuntimeError(f"`file` does not fit `like`. {cause}") from error
+
+
+def _is_loss(node: Any) -> bool:
+    return isinstance(node, SinkhornLoss)
+
+
+def _takes_room(node: Any) -> bool:
+    return any(eqx.is_array_like(x) or isinstance(x, jax.ShapeDtypeStruct) for x in jax.tree.leaves(node))
+
+
+def _read_loss(stream: BinaryIO, rest: list[Any]) -> Memory:
+    """The memory of `rest[0]`. The others are the leaves and losses that follow it."""
+    batch, start = rest[0]._memory.value.shape, stream.tell()
+    if (memory := _read_memory(stream, batch)) is not None:
+        return memory
+    stream.seek(start)
+    # In the older formats a new loss left no trace. So a solution here may be that of a later loss in a row.
+    row = rest[: next((k for k, x in enumerate(rest) if not _is_loss(x)), None)]
+    used = [loss._memory.cross_g.ndim > loss._memory.value.ndim for loss in row]
+    found: list[tuple[Memory, int]] = []
+    while len(found) < len(row) and (memory := _read_solution(stream, batch)) is not None:
+        found.append((memory, stream.tell()))
+    if found and (used[0] or len(found) == len(row)):
+        stream.seek(found[0][1])
+        return found[0][0]
+    if used[0]:
+        raise ValueError("It has no solution where `like` has a SinkhornLoss that was called.")
+    if len(found) > sum(used):
+        raise ValueError("It does not tell which SinkhornLoss in a row was called. Call those of `like`.")
+    stream.seek(start)
+    return Memory.blank(batch)
+
+
+def _read_memory(stream: BinaryIO, batch: tuple[int, ...]) -> Memory | None:
+    """Format 3."""
+    for leaves, kinds in _read_on(stream, batch):
+        if len(leaves) == len(Memory._fields):
+            return (
+                Memory(*leaves) if _MEMORY.fullmatch(kinds) and leaves[-1].shape[-1] == DIGEST_SIZE else None
+            )
+        if not "ssss".startswith(kinds[:4]):
+            break
+    return None
+
+
+def _read_solution(stream: BinaryIO, batch: tuple[int, ...]) -> Memory | None:
+    """Formats 1 and 2. They hold no digest, so the next call solves the target's term again, warm."""
+    for leaves, kinds in _read_on(stream, batch):
+        if not ("iiss".startswith(kinds[:4]) or "ss".startswith(kinds[:2])):
+            break
+        if match := _SOLUTION.fullmatch(kinds):
+            counts, blank = len(match[1]), Memory.blank(batch)
+            error, value = leaves[counts : counts + 2]
+            status, steps = (x.astype(value.dtype) for x in leaves[:counts] or blank[:2])
+            # The vectors after epsilon are an odd number if they begin with rho.
+            target, cross = (match.start(k) + len(match[k]) % 2 for k in (3, 4))
+            own = target + len(match[2])
+            totals = leaves[match.end(3)], leaves[match.end(2) - 1]
+            potentials = leaves[own + 1], leaves[cross + 1], leaves[target], leaves[target + 1]
+            return Memory(status, steps, error, value, *potentials, *totals, blank.target_digest)
+    return None
+
+
+def _read_on(stream: BinaryIO, batch: tuple[int, ...]) -> Iterator[tuple[list[Array], str]]:
+    """After each further leaf of the file, those so far and their kinds."""
+    leaves, kinds = [], ""
+    while True:
         try:
-            return _in_format(eqx.tree_deserialise_leaves(file, _in_format(like, version)), 1)  # type: ignore[arg-type]
-        except RuntimeError as error:  # some leaf has another shape
-            failures.append(f"In format {version}: {error}")
-        if stream is not None:
-            stream.seek(start or 0)
-    raise RuntimeError("\n".join(["`file` does not fit the shapes of `like`.", *failures]))
-
-
-def _in_format(model: T, version: int) -> T:
-    def converted(layer: Any) -> Any:
-        if not isinstance(layer, SinkhornLoss) or layer.solution is None:
-            return layer
-        return replace(layer, solution=with_scalings(layer.solution, version == 2))
-
-    return jax.tree.map(converted, model, is_leaf=lambda x: isinstance(x, SinkhornLoss))
+            leaf = jnp.load(stream)
+        except (EOFError, ValueError):  # the end of the leaves, which a stream may outlast
+            return
+        floating, axes = jnp.issubdtype(leaf.dtype, jnp.floating), leaf.ndim - len(batch)
+        kind = {(False, 0): "i", (True, 0): "s", (True, 1): "v"}.get((floating, axes), "x")
+        leaves.append(leaf)
+        kinds += kind if leaf.shape[: len(batch)] == batch else "x"
+        yield leaves, kinds

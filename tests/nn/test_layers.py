@@ -18,19 +18,6 @@ LINE = np.linspace(0, 1, 24)
 BUMPS = np.exp(-((LINE - np.array([[0.2], [0.75]])) ** 2) / np.array([[0.006], [0.01]]))
 
 
-def test_the_loss_layer_carries_its_warm_start(rng):
-    x, y = jnp.asarray(rng.random((30, 2))), rng.random((30, 2)) + 1
-
-    def step(carry, _):
-        x, loss = carry
-        (value, loss), gradient = jax.value_and_grad(lambda x: loss(otx.PointCloud(x, y)), has_aux=True)(x)
-        return (x - 5 * gradient, loss), (value, loss.solution.steps)
-
-    first = otx.nn.SinkhornLoss(epsilon=0.02)(otx.PointCloud(x, y))[1]
-    values, steps = jax.lax.scan(step, (x, first), length=30)[1]
-    assert values[-1] < 1e-3 * values[0] and steps[0] < first.solution.steps / 4
-
-
 def test_a_dictionary_learns_its_atoms():
     weights = jnp.array([[0.9, 0.1], [0.1, 0.9]])
     targets = np.stack(

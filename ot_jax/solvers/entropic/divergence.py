@@ -21,7 +21,7 @@ from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import backend_of, padded_shape, prepared, self_geometries
 from ot_jax.iteration.implicit import Implicit
 from ot_jax.iteration.loop import Loop
-from ot_jax.iteration.status import Solution, Status, cost_fault, report
+from ot_jax.iteration.status import Solution, cost_fault, report
 from ot_jax.iteration.unrolled import Adjoint, Unrolled
 from ot_jax.plans.lazy import Plan
 from ot_jax.solvers.entropic.accuracy import FOR_LOSSES, FOR_WEIGHTS, Goal, tightened
@@ -40,6 +40,7 @@ from ot_jax.solvers.entropic.solve import (
 )
 from ot_jax.solvers.entropic.symmetric import Symmetric
 from ot_jax.solvers.entropic.unbalanced import Relaxed
+from ot_jax.solvers.entropic.warm_start import Target, WarmStart
 
 # Near a fit the gradient is a small difference of terms. The self terms gain these digits in a step or two.
 SELF_MARGIN = 8
@@ -79,20 +80,27 @@ class DivergenceSolution(Solution):
         return self.cross.plan
 
 
-def solved_shape(solution: DivergenceSolution) -> tuple[int, int]:
-    return solution._terms[2].equation.geometry.shape
+def _solved_shape(solution: DivergenceSolution | WarmStart) -> tuple[int, int]:
+    return solution.shape if isinstance(solution, WarmStart) else solution._terms[2].equation.geometry.shape
 
 
-def with_scalings(solution: DivergenceSolution, present: bool) -> DivergenceSolution:
-    """The solution with scalings of 1, or with none. Only its own derivatives need the ones that it found."""
-
-    def term(old: Term) -> Term:
-        return replace(old, outcome=old.outcome._replace(scalings=old.outcome.ones() if present else None))
-
-    return replace(solution, _terms=tuple(map(term, solution._terms)))
+def warm_start(solution: DivergenceSolution) -> WarmStart:
+    """The part of a solution that the next one needs. Its digest is that of the padded problem."""
+    if (shape := padded_shape(solution._terms[2].equation.geometry, solution)) is None:
+        return _warm_start(solution)
+    return _warm_start(_resized(solution, *shape)).resized(*_solved_shape(solution))
 
 
-def _resized(solution: DivergenceSolution, n: int, m: int) -> DivergenceSolution:
+@quick_jit
+def _warm_start(solution: DivergenceSolution) -> WarmStart:
+    self_b, self_a, cross = solution._terms
+    ended = solution.status, solution.steps, solution.error, None
+    return WarmStart(*ended, solution.value, self_a.outcome.g, cross.outcome.g, Target.of(self_b))
+
+
+def _resized(solution: Any, n: int, m: int) -> Any:
+    if isinstance(solution, WarmStart):
+        return solution.resized(n, m)
     self_b, self_a, cross = solution._terms
     return replace(solution, _terms=(self_b.resized(m, m), self_a.resized(n, n), cross.resized(n, m)))
 
@@ -119,7 +127,7 @@ def sinkhorn_divergence(
     penalty: str = "kl",
     tol: ArrayLike = 1e-3,
     max_steps: int = 5000,
-    init: DivergenceSolution | None = None,
+    init: DivergenceSolution | WarmStart | None = None,
     method: Sinkhorn | None = None,
     adjoint: Adjoint | None = None,
     history: bool = False,
@@ -140,19 +148,19 @@ def sinkhorn_divergence(
     options = Options(
         method, adjoint, Loop.checked("sinkhorn_divergence", max_steps, history, progress), inputs.penalty
     )
-    if not isinstance(init, DivergenceSolution | None):
+    if not isinstance(init, DivergenceSolution | WarmStart | None):
         raise TypeError(
             f"`init` must be an earlier result of otx.sinkhorn_divergence, got {type(init).__name__}."
         )
-    if init is not None and solved_shape(init) != geometry.shape:
+    if init is not None and _solved_shape(init) != geometry.shape:
         raise ValueError(
-            f"`init` solves a problem of shape {solved_shape(init)}, not {geometry.shape}. "
+            f"`init` solves a problem of shape {_solved_shape(init)}, not {geometry.shape}. "
             "Pass None for a new size."
         )
     if init is not None and init.status.ndim:
         raise ValueError("`init` is a batch of solutions. Map the call over it with jax.vmap.")
     self_geometries(geometry)  # it refuses a rectangular matrix, which padding could make square
-    fixed = init is not None and padded_shape(init._terms[2].equation.geometry) is None
+    fixed = isinstance(init, DivergenceSolution) and padded_shape(init._terms[2].equation.geometry) is None
     if fixed or (padded := inputs.padded(init)) is None:
         solution, faults = _divergence(inputs, init, options)
     else:
@@ -164,7 +172,7 @@ def sinkhorn_divergence(
 
 @quick_jit
 def _divergence(
-    inputs: Inputs, init: DivergenceSolution | None, options: Options
+    inputs: Inputs, init: DivergenceSolution | WarmStart | None, options: Options
 ) -> tuple[DivergenceSolution, Faults]:
     problem, faults = inputs.problem()
     faults |= scalar_faults(inputs.epsilon, inputs.tol)
@@ -179,7 +187,8 @@ def _divergence(
         goal = goal._replace(
             wish=jnp.maximum(tightened(goal.wish, equations, to=0), jnp.minimum(goal.wish, needed))
         )
-    outcomes = _solve_terms(equations, init, goal, any_fault(faults), options)
+    start = _warm_start(init) if isinstance(init, DivergenceSolution) else init
+    outcomes = _solve_terms(equations, start, goal, any_fault(faults), options)
     self_b, self_a, cross = (Term(*pair, options.adjoint) for pair in zip(equations, outcomes, strict=True))
     status = functools.reduce(jnp.maximum, (outcome.status for outcome in outcomes))
     solution = DivergenceSolution(
@@ -204,22 +213,26 @@ def _mismatch(cross: Problem, self_b: Problem) -> Scalar:
 
 
 def _solve_terms(
-    equations: list[Entropic], init: DivergenceSolution | None, goal: Goal, invalid: Array, options: Options
+    equations: list[Entropic], init: WarmStart | None, goal: Goal, invalid: Array, options: Options
 ) -> list[Outcome]:
     """Solve the three terms in turn.
 
-    With no `init` and no coarser problem, the cross term starts from the potential of b with itself.
+    With no warm start and no coarser problem, the cross term starts from the potential of b with itself.
     Close measures then converge at once, and the divergence is non-negative from the first step.
     """
     tol, own = goal.tol, goal._replace(wish=jnp.minimum(goal.wish, goal.tol / SELF_MARGIN))
     coarse = [options.coarsens(equation.backend) for equation in equations]
     starts = [jnp.full_like(each.b, jnp.nan if c else 0) for each, c in zip(equations, coarse, strict=True)]
-    chained = init is None and not coarse[2]
-    kept, reusable = None, jnp.array(False)
+    kept, unchanged = None, jnp.array(False)
     if init is not None:
-        starts = [term.outcome.g.astype(tol.dtype) for term in init._terms]
+        starts = init.potentials(tol)
         if isinstance(options.adjoint, Implicit):
-            kept, reusable = _reusable(init._terms[0], equations[0], tol, options.loop)
+            kept, unchanged = init.target.reused(equations[0], tol, options.loop)
+
+    def cross_start(g_b: Array) -> Array:
+        if coarse[2]:
+            return starts[2]
+        return g_b if init is None else jnp.where(jnp.isnan(starts[2]).any(), g_b, starts[2])
 
     def run(solver: Callable[[], Outcome], reuse: Array) -> Outcome:
         return solver() if kept is None else lax.cond(reuse & ~invalid, lambda: kept, solver)
@@ -229,11 +242,10 @@ def _solve_terms(
         for each in equations
     ]
     if isinstance(options.adjoint, Unrolled) or not all(_alike(problems[0], other) for other in problems[1:]):
-        self_b = run(lambda: solve(equations[0], starts[0], own, invalid, options), reusable)
+        self_b = run(lambda: solve(equations[0], starts[0], own, invalid, options), unchanged)
         self_a = solve(equations[1], starts[1], own, invalid, options)
-        start = self_b.g if chained else starts[2]
         cross = goal._replace(baseline=(self_a.value + self_b.value) / 2)
-        return [self_b, self_a, solve(equations[2], start, cross, invalid, options)]
+        return [self_b, self_a, solve(equations[2], cross_start(self_b.g), cross, invalid, options)]
 
     # Terms of one shape share one compiled solver and one kernel's memory.
     symmetric = isinstance(equations[0], Symmetric)
@@ -241,12 +253,11 @@ def _solve_terms(
     def term(earlier: tuple[Array, Scalar], index: Array) -> tuple[tuple[Array, Scalar], Outcome]:
         g_b, total = earlier
         aim = select(index == 2, goal._replace(baseline=total / 2), own)
-        candidates = lax.stop_gradient(list(zip(problems, starts, strict=True)))
+        candidates = lax.stop_gradient(list(zip(problems, (*starts[:2], cross_start(g_b)), strict=True)))
         problem, start = jax.tree.map(functools.partial(lax.select_n, index), *candidates)
-        start = jnp.where(index == 2, g_b, 0) if chained else start
         outcome = run(
             lambda: iterate(problem, start, aim, invalid, symmetric & (index < 2), options),
-            reusable & (index == 0),
+            unchanged & (index == 0),
         )
         return (jnp.where(index == 0, outcome.g, g_b), total + outcome.value), outcome
 
@@ -257,18 +268,3 @@ def _solve_terms(
 def _alike(x: Any, y: Any) -> bool:
     """Whether two pytrees have the same structure, shapes and dtypes."""
     return bool(eqx.tree_equal(*jax.tree.map(lambda u: (u.shape, u.dtype), (x, y))))
-
-
-def _reusable(earlier: Term, equation: Entropic, tol: Scalar, loop: Loop) -> tuple[Outcome | None, Array]:
-    """An earlier outcome, and whether it solves this very equation accurately enough."""
-    if not _alike(earlier.equation, equation):
-        return None, jnp.array(False)
-    history = jnp.full(loop.max_steps, jnp.nan, tol.dtype) if loop.history else None
-    outcome = lax.stop_gradient(earlier.outcome)
-    outcome = outcome._replace(
-        scalings=outcome.scalings or outcome.ones(), steps=jnp.int32(0), history=history
-    )
-    accurate = (outcome.status == Status.CONVERGED.value) & (outcome.error < tol)
-    # Both are prepared afresh, since another program may have rounded the earlier one's centre otherwise.
-    both = (replace(x, geometry=prepared(x.geometry, x.a, x.b)) for x in (earlier.equation, equation))
-    return outcome, accurate & eqx.tree_equal(*both)

@@ -140,16 +140,17 @@ class Outcome(NamedTuple):
 
     f: Array
     g: Array
-    scalings: Pair | None  # None stands for ones
+    scalings: Pair
     value: Scalar  # without the term epsilon |a| |b|, which cancels in a divergence
     status: Array
     steps: Array
     error: Scalar
     history: Array | None
 
-    def ones(self) -> Pair:
-        """The scalings that change nothing."""
-        return jnp.ones_like(self.f), jnp.ones_like(self.g)
+    def resized(self, n: int, m: int) -> "Outcome":
+        f, u = (resized(x, (n,)) for x in (self.f, self.scalings[0]))
+        g, v = (resized(x, (m,)) for x in (self.g, self.scalings[1]))
+        return self._replace(f=f, g=g, scalings=(u, v))
 
 
 class Term(eqx.Module):
@@ -185,17 +186,9 @@ class Term(eqx.Module):
 
     def resized(self, n: int, m: int) -> "Term":
         """The term cut to this shape, or with points of no weight added up to it."""
-
-        def sides(pair: Pair, mode: str = "edge") -> Pair:
-            return resized(pair[0], (n,), mode), resized(pair[1], (m,), mode)
-
-        equation, outcome = self.equation, self.outcome
-        (a, b), (f, g) = sides((equation.a, equation.b), "constant"), sides((outcome.f, outcome.g))
-        return Term(
-            replace(equation, geometry=resized_geometry(equation.geometry, n, m), a=a, b=b),
-            outcome._replace(f=f, g=g, scalings=outcome.scalings and sides(outcome.scalings)),
-            self.adjoint,
-        )
+        a, b = resized(self.equation.a, (n,), "constant"), resized(self.equation.b, (m,), "constant")
+        equation = replace(self.equation, geometry=resized_geometry(self.equation.geometry, n, m), a=a, b=b)
+        return Term(equation, self.outcome.resized(n, m), self.adjoint)
 
     def _z(self) -> Array:
         f, g = self.outcome.f, self.outcome.g
