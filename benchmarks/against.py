@@ -125,7 +125,7 @@ def ask(process, name):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("commits", nargs="*", default=["1985494"])
+    parser.add_argument("commits", nargs="*", default=["HEAD"])
     parser.add_argument("--only", default="", help="a regular expression for the cases' names")
     parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()

@@ -1,23 +1,18 @@
 """Assignments and exact transport, from points to result, beside SciPy, POT and optax.
 
-Ours and optax run in float32, and SciPy and POT in float64. Each value is checked against a peer's. Times
-leave out compilation, which has its own column. `--data` is a folder with dotmark64.npz, for the grids.
+Ours and optax run in float32, and SciPy and POT in float64. Each value is checked against a peer's,
+if there is one. Times leave out compilation, which has its own column.
+`--data` is a folder with dotmark64.npz, for the grids.
 """
 
 import argparse
-import json
-import os
 import statistics
-import subprocess
-import sys
-import tempfile
 from pathlib import Path
 
 import jax
 import numpy as np
 import optax
 import ot
-from against import checkout
 from common import compiled, header, row, squared_distances, timed
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
@@ -157,32 +152,16 @@ def on_grids(data, p):
 
 
 def grids(options):
-    with tempfile.TemporaryDirectory() as folder:
-        checkout(options.commit, Path(folder))
-        code = (
-            f"import exact, json; print(json.dumps(exact.on_grids(exact.Path({str(options.data)!r}), 2)[:2]))"
-        )
-        path = os.pathsep.join([folder, str(Path(__file__).parent)])
-        output = subprocess.check_output(
-            [sys.executable, "-P", "-c", code], env=os.environ | {"PYTHONPATH": path}
-        )
-    compiled_then, earlier = json.loads(output)
-    (compiled_l1, l1, pairs), (compiled_now, squared, _) = (on_grids(options.data, p) for p in (1, 2))
-    header("DOTmark at 64 x 64 (ms)", "class", "l1", "POT", "ratio", "squared", options.commit, "ratio")
+    (compiled_l1, l1, pairs), (compiled_squared, squared, _) = (on_grids(options.data, p) for p in (1, 2))
+    header("DOTmark at 64 x 64 (ms)", "class", "l1", "POT", "ratio", "squared")
     ratios, pot = [], pot_on_edges(64)
     for name, pair in pairs.items():
-        (peer, optimum), (first, value), (second, other), (then, rough) = (
-            timed(pot, *pair),
-            l1[name],
-            squared[name],
-            earlier[name],
-        )
-        np.testing.assert_allclose([value, other], [optimum, rough], rtol=1e-4)
-        ratios.append((peer / first, then / second))
-        row(name, 1e3 * first, 1e3 * peer, ratios[-1][0], 1e3 * second, 1e3 * then, ratios[-1][1])
-    means = [statistics.geometric_mean(column) for column in zip(*ratios, strict=True)]
-    row("geometric mean", "", "", means[0], "", "", means[1])
-    row("compile (s)", compiled_l1, "", "", compiled_now, compiled_then, "")
+        (peer, optimum), (seconds, value) = timed(pot, *pair), l1[name]
+        np.testing.assert_allclose(value, optimum, rtol=1e-4)
+        ratios.append(peer / seconds)
+        row(name, 1e3 * seconds, 1e3 * peer, ratios[-1], 1e3 * squared[name][0])
+    row("geometric mean", "", "", statistics.geometric_mean(ratios), "")
+    row("compile (s)", compiled_l1, "", "", compiled_squared)
 
 
 def main():
@@ -191,7 +170,6 @@ def main():
     parser.add_argument("--data", type=Path)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--sizes", nargs="+", type=int, default=[128, 1024, 4096])
-    parser.add_argument("--commit", default="1985494", help="the release to compare with, on grids")
     options = parser.parse_args()
     for name in options.parts:
         if name != "grids" or options.data:
