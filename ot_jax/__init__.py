@@ -11,8 +11,8 @@ from ot_jax.solvers.barycenters.barycenter import BarycenterSolution, barycenter
 from ot_jax.solvers.barycenters.coordinates import CoordinatesSolution, barycentric_coordinates
 from ot_jax.solvers.barycenters.debiased import Debiased
 from ot_jax.solvers.barycenters.doubly_entropic import IBP, DoublyEntropic
+from ot_jax.solvers.bounded import TransportSolution
 from ot_jax.solvers.certified.extragradient import Extragradient
-from ot_jax.solvers.certified.solution import TransportSolution
 from ot_jax.solvers.certified.transport import transport
 from ot_jax.solvers.entropic.divergence import DivergenceSolution, sinkhorn_divergence
 from ot_jax.solvers.entropic.sinkhorn import sinkhorn

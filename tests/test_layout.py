@@ -7,6 +7,7 @@ from pathlib import Path
 import ot_jax as otx
 
 LAYERS = [
+    {"compat"},
     {"core"},
     {"pallas"},
     {"backends"},
@@ -53,12 +54,29 @@ def test_imports_point_down():
     for module in PATHS:
         for other in PATHS.keys() & dict(imports(module)):
             assert ranks[layer(other)] <= ranks[layer(module)], f"{module} imports {other}"
-            assert layer(module) != "iteration" or layer(other) in ("core", "iteration"), module
+            assert layer(module) != "iteration" or layer(other) in ("compat", "core", "iteration"), module
 
 
 def test_no_imports_form_a_circle():
     graph = {module: PATHS.keys() & dict(imports(module)) for module in PATHS}
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(PATHS)
+
+
+def test_no_families_of_solvers_form_a_circle():
+    graph = {}
+    for module in PATHS:
+        for pair in ((module, other) for other in PATHS.keys() & dict(imports(module))):
+            if all(name.startswith("ot_jax.solvers.") for name in pair):
+                family, other = (name.split(".")[2] for name in pair)
+                graph.setdefault(family, set()).update({other} - {family})
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert order.index("entropic") < order.index("exact") < order.index("certified")
+
+
+def test_only_compat_knows_the_inner_workings_of_jax():
+    inner = "jax._src", "jax.interpreters", "Primitive", "xla_metadata", "jaxlib.version", "__version_info__"
+    for module, path in PATHS.items():
+        assert layer(module) == "compat" or not [name for name in inner if name in path.read_text()], module
 
 
 def test_no_package_uses_the_underscored_names_of_another():
@@ -69,7 +87,9 @@ def test_no_package_uses_the_underscored_names_of_another():
             return getattr(node, "id", getattr(node, "attr", None))
         return None
 
-    owned = {path.parent: {"_replace", "_asdict", "_fields"} for path in PATHS.values()}  # a named tuple's
+    owned = {
+        path.parent: {"_replace", "_asdict", "_fields", "_make"} for path in PATHS.values()
+    }  # a named tuple's
     for module, path in PATHS.items():
         owned[path.parent].update(map(defined, NODES[module]))
     for module, path in PATHS.items():

@@ -4,19 +4,14 @@ import importlib
 import re
 from typing import Any
 
-import jax
 import numpy as np
 
 from ot_jax.backends.functions import Cost, Euclidean, Power, Squared
+from ot_jax.compat.releases import MOSAIC_GPU_FROM, TRITON_WARNS, UNSEEN, VERSION
 from ot_jax.core.devices import platform
 
 MOST_COORDINATES = 2048  # more do not fit in a TPU's VMEM
 
-# The kernels' API changes from release to release, so "auto" trusts only those that the tests have seen.
-VERSION = tuple(jax.__version_info__[:3])
-UNSEEN = (0, 13)
-TRITON_WARNS = (0, 11)  # it is deprecated from here, and knows only some cards
-MOSAIC_GPU_FROM = (0, 11, 1)
 KNOWN_TPUS = ("TPU v4", "TPU v5 lite", "TPU v5e", "TPU v5", "TPU v5p", "TPU v6 lite", "TPU v6e")
 KNOWN_CAPABILITIES = (8.0, 8.6, 8.9, 9.0, 10.0)
 # An abstract device has only its name.

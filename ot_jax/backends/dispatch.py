@@ -9,14 +9,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 from jaxtyping import PyTree
 
-Choice = Callable[[str, bool], Callable[..., Any]]
+from ot_jax.compat.primitives import is_partitioned, lowering, operation
 
-_dispatch = Primitive("kernel_or_plain")
-_dispatch.multiple_results = True
+Choice = Callable[[str, bool], Callable[..., Any]]
 
 
 def dispatch(choose: Choice, plain: Callable[..., Any], *arguments: PyTree) -> Any:
@@ -30,21 +27,16 @@ def dispatch(choose: Choice, plain: Callable[..., Any], *arguments: PyTree) -> A
         )
 
     kinds = tuple((x.shape, x.dtype) for x in shapes)
-    return jax.tree.unflatten(results, _dispatch.bind(*leaves, choose=flat, kinds=kinds))
+    return jax.tree.unflatten(results, _dispatch(*leaves, choose=flat, kinds=kinds))
 
 
 def _lower(context: Any, *operands: Any, choose: Choice, kinds: Any, platform: str) -> Any:
-    axes = context.module_context.axis_context
-    if hasattr(axes, "manual_axes"):  # inside shard_map
-        partitioned = set(axes.mesh.axis_names) != set(axes.manual_axes)
-    else:
-        partitioned = getattr(axes, "num_devices", 1) > 1
-    return mlir.lower_fun(choose(platform, partitioned))(context, *operands)
+    return lowering(choose(platform, is_partitioned(context)), multiple=True)(context, *operands)
 
 
 def _batch(operands: Any, axes: Any, *, choose: Choice, kinds: Any) -> tuple[Any, list[int]]:
     size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
-    results = _dispatch.bind(
+    results = _dispatch(
         *operands,
         choose=lambda *place: jax.vmap(choose(*place), tuple(axes)),
         kinds=tuple(((size, *shape), dtype) for shape, dtype in kinds),
@@ -52,11 +44,10 @@ def _batch(operands: Any, axes: Any, *, choose: Choice, kinds: Any) -> tuple[Any
     return results, [0] * len(results)
 
 
-_dispatch.def_impl(
-    lambda *operands, **options: jax.jit(functools.partial(_dispatch.bind, **options))(*operands)
+_dispatch = operation(
+    "kernel_or_plain",
+    lambda *_, choose, kinds: [jax.core.ShapedArray(*kind) for kind in kinds],
+    {name: functools.partial(_lower, platform=name or "cpu") for name in (None, "tpu", "cuda")},
+    multiple=True,
+    batch=_batch,
 )
-_dispatch.def_abstract_eval(lambda *_, choose, kinds: [jax.core.ShapedArray(*kind) for kind in kinds])
-batching.primitive_batchers[_dispatch] = _batch
-mlir.register_lowering(_dispatch, functools.partial(_lower, platform="cpu"))
-for _platform in ("tpu", "cuda"):
-    mlir.register_lowering(_dispatch, functools.partial(_lower, platform=_platform), _platform)

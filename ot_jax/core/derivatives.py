@@ -1,8 +1,8 @@
 """Derivative rules that hold at every order, and a value with the derivatives of another computation.
 
-When reverse mode passes through `lax.scan` or `lax.map`, JAX replaces each `jax.custom_jvp` in the forward
-pass by its body. A second derivative then differentiates that body, which for an identity or for bit
-arithmetic is silently zero. So the package declares its rules by `custom_jvp` and `elementwise` below.
+When reverse mode passes through `lax.scan` or `lax.map`, JAX before 0.12 replaces each `jax.custom_jvp` in
+the forward pass by its body. A second derivative then differentiates that body, which for an identity or for
+bit arithmetic is silently zero. So the package declares its rules by `custom_jvp` and `elementwise` below.
 """
 
 import functools
@@ -12,9 +12,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
+
+from ot_jax.compat.primitives import lowering, operation
 
 
 class custom_jvp:
@@ -45,13 +45,14 @@ def elementwise(
     name: str, fn: Callable[[Array], Array], rule: Callable[[Array, Array, Array], Array]
 ) -> Callable[[Array], Array]:
     """`fn` as one operation, whose derivative is `rule(tangent, value, x)`."""
-    primitive = Primitive(name)
-    primitive.def_impl(jax.jit(fn))
-    primitive.def_abstract_eval(lambda x: x)
-    mlir.register_lowering(primitive, mlir.lower_fun(fn, multiple_results=False))
-    batching.defvectorized(primitive)
-    ad.defjvp2(primitive, rule)
-    return primitive.bind
+
+    def jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        (x,), (tangent,) = primals, tangents
+        value = bound(x)
+        return value, rule(tangent, value, x)
+
+    bound = operation(name, lambda x: x, lowering(fn), eager=jax.jit(fn), jvp=jvp)
+    return bound
 
 
 @custom_jvp

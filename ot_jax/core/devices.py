@@ -6,7 +6,8 @@ All forms give the same results and run anywhere. JAX keys its traces by what `t
 from typing import Any
 
 import jax
-import jaxlib.version
+
+from ot_jax.compat.releases import SLOW_SCALAR_LOOPS
 
 AMD = ("AMD", "Radeon", "Instinct", "gfx")
 NVIDIA = ("NVIDIA", "Tesla", "Quadro", "GeForce", "GRID")
@@ -41,11 +42,8 @@ def on_cpu() -> bool:
 
 
 def scalar_loops() -> bool:
-    """Whether a loop that writes one entry at a time is fast.
-
-    In jaxlib 0.11.1 such a loop rewrites its whole array at each turn (github.com/jax-ml/jax/issues/40101).
-    """
-    return on_cpu() and jaxlib.version.__version__ != "0.11.1"
+    """Whether a loop that writes one entry at a time is fast."""
+    return on_cpu() and not SLOW_SCALAR_LOOPS
 
 
 def on_tpu() -> bool:

@@ -4,22 +4,19 @@ JAX retraces a program for each transformation and for lowering, under the flags
 computation is a single operation to them, and no 64-bit value is seen outside it.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.experimental
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive, jaxpr_as_fun
-from jax.interpreters import batching, mlir
+from jax.extend.core import jaxpr_as_fun
 
+from ot_jax.compat.primitives import lowering, operation
+from ot_jax.compat.releases import enable_x64
 from ot_jax.core.arrays import T
 from ot_jax.core.batching import chunked_under_vmap
 from ot_jax.core.sharding import replicated
-
-enable_x64 = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64  # type: ignore[attr-defined]
 
 
 def with_float64(fn: Callable[..., T], *args: Any, nbytes: int | None = None) -> T:
@@ -34,7 +31,7 @@ def with_float64(fn: Callable[..., T], *args: Any, nbytes: int | None = None) ->
     def sealed(*leaves: Any) -> T:
         with enable_x64(True), jax.disable_jit(False):
             jaxpr, shapes = jax.make_jaxpr(fn, return_shape=True)(*jax.tree.unflatten(tree, leaves))
-        results = _sealed.bind(*leaves, program=_Held(jaxpr), nbytes=nbytes)
+        results = _sealed(*leaves, program=_Held(jaxpr), nbytes=nbytes)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return (replicated(sealed) if nbytes is None else sealed)(*leaves)
@@ -47,14 +44,9 @@ class _Held:
         self.jaxpr = jaxpr
 
 
-def _run(*args: Any, **options: Any) -> Any:
-    with jax.disable_jit(False):
-        return jax.jit(functools.partial(_sealed.bind, **options))(*args)
-
-
 def _lower(context: Any, *args: Any, program: _Held, nbytes: int | None) -> Any:
     with enable_x64(True), jax.disable_jit(False):
-        return mlir.lower_fun(jaxpr_as_fun(program.jaxpr), multiple_results=True)(context, *args)
+        return lowering(jaxpr_as_fun(program.jaxpr), multiple=True)(context, *args)
 
 
 def _batch(args: Any, axes: Any, *, program: _Held, nbytes: int | None) -> tuple[Any, list[int]]:
@@ -77,11 +69,11 @@ def _batch(args: Any, axes: Any, *, program: _Held, nbytes: int | None) -> tuple
     return results, [0] * len(results)
 
 
-_sealed = Primitive("with_float64")
-_sealed.multiple_results = True
-_sealed.def_impl(_run)
-_sealed.def_effectful_abstract_eval(
-    lambda *_, program, nbytes: (program.jaxpr.out_avals, program.jaxpr.effects)
+_sealed = operation(
+    "with_float64",
+    lambda *_, program, nbytes: (program.jaxpr.out_avals, program.jaxpr.effects),
+    _lower,
+    multiple=True,
+    effectful=True,
+    batch=_batch,
 )
-mlir.register_lowering(_sealed, _lower)
-batching.primitive_batchers[_sealed] = _batch

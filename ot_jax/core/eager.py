@@ -5,17 +5,16 @@ programs are compiled with cheaper options. Under a user's jit neither happens.
 """
 
 import functools
-import os
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-import jaxlib.version
 import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from ot_jax.compat.releases import cheap_options
 from ot_jax.core.arrays import is_traced, pad_to, staging
 from ot_jax.core.devices import on_cpu
 
@@ -31,7 +30,7 @@ SMALL_PROBLEM = 2**18  # numbers in all the arguments, with no axis longer than 
 def quick_jit(fn: Callable[..., Any], **static: Any) -> Callable[..., Any]:
     """`jax.jit`, which compiles a small problem cheaply when it is the outermost transformation."""
     usual = jax.jit(fn, **static)
-    cheap = functools.cache(lambda: jax.jit(fn, compiler_options=_cheap_options(), **static))
+    cheap = functools.cache(lambda: jax.jit(fn, compiler_options=cheap_options(), **static))
 
     @functools.wraps(fn)
     def call(*args: Any, **options: Any) -> Any:
@@ -85,13 +84,6 @@ def _coarse_class(size: int) -> int:
 def _fine_class(size: int) -> int:
     """There are four to an octave."""
     return size + -size % (1 << max((size - 1).bit_length() - 3, 0))
-
-
-def _cheap_options() -> dict[str, Any]:
-    options: dict[str, Any] = {"xla_backend_optimization_level": 1}
-    if jaxlib.version.__version__.startswith("0.10."):  # an option that XLA does not know is an error
-        options["xla_cpu_use_fusion_emitters"] = False
-    return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 
 def _arrays(tree: PyTree) -> list[Any]:

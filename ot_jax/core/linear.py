@@ -10,13 +10,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-Product = Callable[..., Array]  # (matrix, v, *, transposed, fast)
+from ot_jax.compat.primitives import instantiated, is_zero, lowering, operation
 
-_linear = Primitive("linear_product")
+Product = Callable[..., Array]  # (matrix, v, *, transposed, fast)
 
 
 def linear_product(product: Product, matrix: PyTree, v: Array, *, transposed: bool, size: int) -> Array:
@@ -26,7 +24,7 @@ def linear_product(product: Product, matrix: PyTree, v: Array, *, transposed: bo
     def flat(leaves: Any, v: Array, **options: bool) -> Array:
         return product(jax.tree.unflatten(structure, leaves), v, **options)
 
-    return _linear.bind(v, *leaves, product=flat, transposed=transposed, size=size)
+    return _linear(v, *leaves, product=flat, transposed=transposed, size=size)
 
 
 def _evaluate(v: Array, *leaves: Array, product: Product, transposed: bool, size: int) -> Array:
@@ -35,21 +33,21 @@ def _evaluate(v: Array, *leaves: Array, product: Product, transposed: bool, size
 
 def _jvp(primals: Any, tangents: Any, **options: Any) -> tuple[Array, Array]:
     (v, *leaves), (dv, *slopes) = primals, tangents
-    moving = {k: slope for k, slope in enumerate(slopes) if not isinstance(slope, ad.Zero)}
+    moving = {k: slope for k, slope in enumerate(slopes) if not is_zero(slope)}
 
     def plain(moved: dict[int, Array]) -> Array:
         matrix = tuple(moved.get(k, x) for k, x in enumerate(leaves))
         return options["product"](matrix, v, transposed=options["transposed"], fast=False)
 
-    terms = [] if isinstance(dv, ad.Zero) else [_linear.bind(dv, *leaves, **options)]
+    terms = [] if is_zero(dv) else [_linear(dv, *leaves, **options)]
     if moving:
         terms.append(jax.jvp(plain, ({k: leaves[k] for k in moving},), (moving,))[1])
-    return _linear.bind(*primals, **options), functools.reduce(jnp.add, terms)
+    return _linear(*primals, **options), functools.reduce(jnp.add, terms)
 
 
 def _transpose(u: Any, v: Any, *leaves: Array, product: Product, transposed: bool, size: int) -> list[Any]:
-    u = ad.instantiate_zeros(u)
-    back = _linear.bind(u, *leaves, product=product, transposed=not transposed, size=v.aval.shape[-1])
+    u = instantiated(u)
+    back = _linear(u, *leaves, product=product, transposed=not transposed, size=v.aval.shape[-1])
     return [back] + [None] * len(leaves)
 
 
@@ -61,12 +59,15 @@ def _batch(operands: Any, axes: Any, *, product: Product, **options: Any) -> tup
     def mapped(leaves: Any, v: Array, **options: bool) -> Array:
         return jax.vmap(functools.partial(product, **options), (tuple(axes[1:]), 0))(tuple(leaves), v)
 
-    return _linear.bind(v, *leaves, product=mapped, **options), 0
+    return _linear(v, *leaves, product=mapped, **options), 0
 
 
-_linear.def_impl(_evaluate)
-_linear.def_abstract_eval(lambda v, *_, size, **__: v.update(shape=(*v.shape[:-1], size), weak_type=False))
-mlir.register_lowering(_linear, mlir.lower_fun(_evaluate, multiple_results=False))
-ad.primitive_jvps[_linear] = _jvp
-ad.primitive_transposes[_linear] = _transpose
-batching.primitive_batchers[_linear] = _batch
+_linear = operation(
+    "linear_product",
+    lambda v, *_, size, **__: v.update(shape=(*v.shape[:-1], size), weak_type=False),
+    lowering(_evaluate),
+    eager=_evaluate,
+    batch=_batch,
+    jvp=_jvp,
+    transpose=_transpose,
+)

@@ -3,11 +3,8 @@
 XLA's CPU runtime dispatches each operation of a loop by itself, which takes a hundred times as long as a
 scalar operation does. `one_kernel` asks it to compile a whole function instead. XLA also copies an array
 before a write, unless every read of the old contents is known to come first. A `Table` says that they do.
-
-Both rest on hints to the compiler. Where those are ignored, the results are the same, and only come slower.
 """
 
-import functools
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -15,50 +12,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from ot_jax.compat.calls import apart
 from ot_jax.core.arrays import T, entry, with_entry
 
-
-def _call(fn: Callable[..., T], **attributes: str) -> Callable[..., T]:
-    """`fn` as a call that XLA does not inline, and so fuses nothing across."""
-    attributes["inlineable"] = "false"
-
-    @jax.jit
-    def body(*args: Any) -> T:
-        with set_xla_metadata(**dict.fromkeys(attributes)):
-            return fn(*args)
-
-    def call(*args: Any) -> T:
-        with set_xla_metadata(**attributes):
-            return body(*args)
-
-    return call
-
-
-def one_kernel(fn: Callable[..., T]) -> Callable[..., T]:
-    """`fn` as one kernel. It must leave sorts, scatters, products and long reductions to its caller."""
-
-    @functools.wraps(fn)
-    def call(*args: Any) -> T:
-        traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
-
-        def body(captured: list[Array], leaves: list[Array]) -> tuple[list[Array], Any]:
-            # XLA aborts on an argument that the kernel does not use, so it returns them all.
-            return jax.core.eval_jaxpr(traced.jaxpr, captured, *leaves), lax.optimization_barrier(
-                (captured, leaves)
-            )
-
-        results = _call(body, xla_cpu_small_call="true")(list(traced.consts), jax.tree.leaves(args))[0]
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-    return call
-
-
-_entry = _call(entry)
-_after = _call(lambda array, *reads: lax.optimization_barrier((array, *reads))[0])
+_entry = apart(entry)
+_after = apart(lambda array, *reads: lax.optimization_barrier((array, *reads))[0])
 
 
 class _Loops(threading.local):
@@ -94,7 +55,7 @@ class Table:
         if self._depth < len(_loops.open):  # the whole loop is then one read
             _loops.open[self._depth][self] = None
             return fn(self.array, *args)
-        found: Any = (_entry if fn is entry else _call(fn))(self.array, *args)
+        found: Any = (_entry if fn is entry else apart(fn))(self.array, *args)
         self._reads.extend(jax.tree.leaves(found))
         return found
 

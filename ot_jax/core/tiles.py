@@ -5,17 +5,15 @@ same list, and so is the transpose. As one operation with those two rules, it is
 and order, and stores nothing for a tile.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Int, PyTree
 
+from ot_jax.compat.primitives import instantiated, is_linear, is_zero, lowering, operation
 from ot_jax.core.arrays import IN_BOUNDS
 from ot_jax.core.devices import on_cpu
 from ot_jax.core.sharding import over_mesh
@@ -89,7 +87,7 @@ def tile_sums(
         flat(fn), fast and flat(fast), sides, ((ROWS, shape, leaves[0].dtype),), numbers, mesh, least
     )
     leaves = [jnp.asarray(x) for x in leaves]
-    return _tiled.bind(*tiles, *(lax.stop_gradient(leaves) if least else leaves), form=form)[0]
+    return _tiled(*tiles, *(lax.stop_gradient(leaves) if least else leaves), form=form)[0]
 
 
 def _evaluate(rows: Array, columns: Array, count: Array, *operands: Array, form: _Form) -> list[Array]:
@@ -135,7 +133,7 @@ def _merged(fixed: Sequence[Any], places: Sequence[int], others: Sequence[Any]) 
 
 def _jvp(primals: Any, tangents: Any, *, form: _Form) -> tuple[list[Array], list[Array]]:
     size = len(form.sides)
-    moving = [k for k, slope in enumerate(tangents[3:]) if not isinstance(slope, ad.Zero)]
+    moving = [k for k, slope in enumerate(tangents[3:]) if not is_zero(slope)]
 
     def slopes(*args: Array) -> Sequence[Array]:
         return jax.jvp(
@@ -145,14 +143,12 @@ def _jvp(primals: Any, tangents: Any, *, form: _Form) -> tuple[list[Array], list
         )[1]
 
     sloped = form._replace(fn=slopes, fast=None, sides=form.sides + tuple(form.sides[k] for k in moving))
-    return _tiled.bind(*primals, form=form), _tiled.bind(
-        *primals, *(tangents[3 + k] for k in moving), form=sloped
-    )
+    return _tiled(*primals, form=form), _tiled(*primals, *(tangents[3 + k] for k in moving), form=sloped)
 
 
 def _transpose(cotangents: Any, *args: Any, form: _Form) -> list[Any]:
     operands = args[3:]
-    linear = [k for k, x in enumerate(operands) if ad.is_undefined_primal(x)]
+    linear = [k for k, x in enumerate(operands) if is_linear(x)]
     known = [k for k in range(len(operands)) if k not in linear]
     results = tuple((form.sides[k], operands[k].aval.shape, operands[k].aval.dtype) for k in linear)
 
@@ -163,10 +159,10 @@ def _transpose(cotangents: Any, *args: Any, form: _Form) -> list[Any]:
         return list(pull(list(args[len(known) :])))
 
     sides = tuple(form.sides[k] for k in known) + tuple(result[0] for result in form.results)
-    found = _tiled.bind(
+    found = _tiled(
         *args[:3],
         *(operands[k] for k in known),
-        *map(ad.instantiate_zeros, cotangents),
+        *map(instantiated, cotangents),
         form=form._replace(fn=back, fast=None, sides=sides, results=results),
     )
     return [None] * 3 + _merged([None] * len(operands), linear, found)
@@ -176,17 +172,18 @@ def _batch(operands: Any, axes: Any, *, form: _Form) -> tuple[list[Array], list[
     """One element after another, since each has a list of its own length."""
     mapped = [k for k, axis in enumerate(axes) if axis is not None]
     results = lax.map(
-        lambda parts: _tiled.bind(*_merged(operands, mapped, parts), form=form),
+        lambda parts: _tiled(*_merged(operands, mapped, parts), form=form),
         [jnp.moveaxis(operands[k], axes[k], 0) for k in mapped],
     )
     return results, [0] * len(results)
 
 
-_tiled = Primitive("tile_sums")
-_tiled.multiple_results = True
-_tiled.def_impl(lambda *operands, form: jax.jit(functools.partial(_evaluate, form=form))(*operands))
-_tiled.def_abstract_eval(lambda *_, form: [jax.core.ShapedArray(*result[1:]) for result in form.results])
-mlir.register_lowering(_tiled, mlir.lower_fun(_evaluate))
-ad.primitive_jvps[_tiled] = _jvp
-ad.primitive_transposes[_tiled] = _transpose
-batching.primitive_batchers[_tiled] = _batch
+_tiled = operation(
+    "tile_sums",
+    lambda *_, form: [jax.core.ShapedArray(*result[1:]) for result in form.results],
+    lowering(_evaluate, multiple=True),
+    multiple=True,
+    batch=_batch,
+    jvp=_jvp,
+    transpose=_transpose,
+)

@@ -5,15 +5,13 @@ import dataclasses
 from typing import Any, ClassVar
 
 import jax
-import jax.experimental
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ot_jax.compat.releases import enable_x64
 from ot_jax.pallas.arithmetic import Reduction
 
 Operands = dict[str, Array]  # each (lines, points)
-
-_flags: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # as in JAX 0.7
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,5 +45,5 @@ class Driver(abc.ABC):
 
         operands = whole(rows, n), whole(columns, m)
         # With x64 on, Python's numbers and a loop's counter would have 64 bits, which a TPU's kernel refuses.
-        with _flags.enable_x64(bool(dtype == jnp.float64)):
+        with enable_x64(bool(dtype == jnp.float64)):
             return self.call(reduction, *operands, block)[:, :n]

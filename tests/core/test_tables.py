@@ -8,9 +8,10 @@ import numpy as np
 from cases import with_all_passes
 
 import ot_jax as otx
+from ot_jax.compat.calls import one_kernel
 from ot_jax.core.devices import scalar_loops
 from ot_jax.core.double import with_float64
-from ot_jax.core.tables import Table, one_kernel, repeat
+from ot_jax.core.tables import Table, repeat
 
 
 def test_an_insertion_sort(rng):

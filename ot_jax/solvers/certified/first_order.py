@@ -19,12 +19,12 @@ from ot_jax.iteration.loop import Loop, Run
 from ot_jax.iteration.status import cost_fault, ending
 from ot_jax.iteration.undefined import undefined
 from ot_jax.plans.lazy import RoundedPlan
+from ot_jax.solvers.bounded import NO_DERIVATIVE, TransportSolution
 from ot_jax.solvers.certified.annealing import Annealing
 from ot_jax.solvers.certified.certificate import Bounds, c_transform, weighted
 from ot_jax.solvers.certified.extragradient import Extragradient, ExtragradientSteps, Start
 from ot_jax.solvers.certified.phases import Phases
 from ot_jax.solvers.certified.saddle import Coupling, Scales
-from ot_jax.solvers.certified.solution import NO_DERIVATIVE, TransportSolution
 from ot_jax.solvers.entropic.alternating import Alternating
 from ot_jax.solvers.entropic.problem import Inputs, Problem, dual
 

@@ -18,9 +18,9 @@ from ot_jax.iteration.status import Status, report
 from ot_jax.iteration.unrolled import check_adjoint
 from ot_jax.plans.lazy import RoundedPlan, column_potential
 from ot_jax.plans.sparse import FinishedPlan, SparsePlan
+from ot_jax.solvers.bounded import TransportSolution
 from ot_jax.solvers.certified.extragradient import Extragradient
 from ot_jax.solvers.certified.first_order import Earlier, Options, first_order
-from ot_jax.solvers.certified.solution import TransportSolution
 from ot_jax.solvers.entropic.problem import Inputs
 from ot_jax.solvers.entropic.sinkhorn import in_size_class, warm_start
 from ot_jax.solvers.entropic.solve import SinkhornSolution

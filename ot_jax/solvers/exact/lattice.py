@@ -8,8 +8,9 @@ from jax import lax
 from jaxtyping import Array, Scalar
 
 from ot_jax.backends.axis import GridCosts
+from ot_jax.compat.calls import one_kernel
 from ot_jax.core.arrays import Columns, Rows
-from ot_jax.core.tables import Table, one_kernel, repeat
+from ot_jax.core.tables import Table, repeat
 from ot_jax.solvers.exact.networks import Entries, Network, Offer
 from ot_jax.solvers.exact.sketch import c_transform
 from ot_jax.solvers.exact.tree import Arcs, Nodes, Tree, indices

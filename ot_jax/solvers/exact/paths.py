@@ -12,8 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Scalar
 
+from ot_jax.compat.calls import one_kernel
 from ot_jax.core.arrays import Columns, Rows, entry, pad_to
-from ot_jax.core.tables import Table, one_kernel, repeat
+from ot_jax.core.tables import Table, repeat
 from ot_jax.solvers.exact.matching import Market, Matching
 from ot_jax.solvers.exact.tree import least
 

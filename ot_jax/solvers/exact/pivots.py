@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, Scalar
 
+from ot_jax.compat.calls import one_kernel
 from ot_jax.core.arrays import T
-from ot_jax.core.tables import Table, one_kernel, repeat
+from ot_jax.core.tables import Table, repeat
 from ot_jax.solvers.exact.tree import Arcs, Nodes, Tree, indices, least
 
 BLOCK = 64  # arcs priced at a time. The most negative of them enters.

@@ -9,7 +9,7 @@ from jaxtyping import Scalar
 from ot_jax.core.arrays import Columns, Rows
 from ot_jax.core.derivatives import custom_jvp
 from ot_jax.iteration.undefined import undefined
-from ot_jax.solvers.certified.solution import NO_DERIVATIVE
+from ot_jax.solvers.bounded import NO_DERIVATIVE
 from ot_jax.solvers.entropic.problem import Problem
 from ot_jax.solvers.exact.networks import Entries
 

@@ -22,7 +22,7 @@ from ot_jax.iteration.undefined import undefined
 from ot_jax.plans.lazy import Plan, column_potential
 from ot_jax.plans.matrix import MatrixPlan
 from ot_jax.plans.sparse import SparsePlan, VertexPlan
-from ot_jax.solvers.certified.solution import NO_DERIVATIVE
+from ot_jax.solvers.bounded import NO_DERIVATIVE
 from ot_jax.solvers.entropic.accuracy import Goal, tightened
 from ot_jax.solvers.exact.networks import Entries
 from ot_jax.solvers.gromov import linear, starts

@@ -21,7 +21,7 @@ from ot_jax.iteration.implicit import stationary
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import ending, report
 from ot_jax.plans.sparse import SparsePlan
-from ot_jax.solvers.certified.solution import TransportSolution
+from ot_jax.solvers.bounded import TransportSolution
 from ot_jax.solvers.entropic.penalty import Pair
 from ot_jax.solvers.entropic.problem import Inputs
 from ot_jax.solvers.entropic.sinkhorn import warm_start

@@ -19,9 +19,9 @@ from jax import lax
 from jaxtyping import Array, Scalar
 
 from ot_jax.backends.functions import Custom
+from ot_jax.compat.releases import enable_x64
 from ot_jax.core.arrays import is_traced, replace, round_off, staging
 from ot_jax.core.devices import on_cpu
-from ot_jax.core.double import enable_x64
 from ot_jax.core.eager import quick_jit, resized
 from ot_jax.core.faults import Faults, any_fault, scalar_faults
 from ot_jax.geometry.base import backend_of, prepared

@@ -1,0 +1,1 @@
+"""All that rests on the inner workings or the release of JAX. `tests/compat` shows that each is needed."""
