@@ -22,7 +22,8 @@ test-optimised: .venv-test/ready
 	XLA_FLAGS= .venv-test/bin/python -m pytest -q -n 2 --dist worksteal -m optimised
 
 test-docs: .venv-docs/ready
-	.venv-docs/bin/python -m pytest -q -n 2 --dist worksteal -m "docs and not optimised" tests/test_docs.py tests/test_examples.py tests/test_notebooks.py
+	.venv-docs/bin/python -m pytest -q -n 2 --dist worksteal -m "docs and not optimised" tests/test_docs.py tests/test_examples.py \
+		tests/test_notebooks.py tests/test_program_size.py
 
 test-peers: .venv-benchmarks/ready
 	.venv-benchmarks/bin/python -m pytest -q -m peers tests/test_docs.py tests/test_gpu_command.py

@@ -38,6 +38,7 @@ PROGRAMS = {
 }
 
 
+@pytest.mark.docs  # they are the figures of docs/benchmarks.md, on its JAX
 @pytest.mark.skipif(not version("jaxlib").startswith("0.10."), reason="the budgets are for jaxlib 0.10")
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_kernel_budget(name):

@@ -8,3 +8,5 @@ CHEAP = (
 )
 if version("jaxlib").startswith("0.10."):
     CHEAP += " --xla_cpu_use_fusion_emitters=false"
+else:  # the same choice, which no option of a single compilation can make or undo
+    CHEAP += " --xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters"

@@ -140,10 +140,10 @@ def test_grids_give_the_same_answers():
 @pytest.mark.parametrize("depth", [1, 16, 40])
 def test_elimination_solves_andersons_system(depth, rng):
     rows = rng.normal(size=(depth, 100)) * np.logspace(0, -6, depth)[:, None]
-    system, b = np.float32(rows @ rows.T), np.float32(rows @ rng.normal(size=100))
+    system, b = (x.astype(np.float32) for x in (rows @ rows.T, rows @ rng.normal(size=100)))
     with pretending("T4"):
         found, indefinite = (jax.jit(anderson._solve)(sign * system, b) for sign in (1, -1))
-    assert_close(found @ rows, np.linalg.solve(np.float64(system), b) @ rows, 1e-4)
+    assert_close(found @ rows, np.linalg.solve(system.astype(float), b) @ rows, 1e-4)
     assert np.isnan(indefinite).all()
 
 

@@ -31,7 +31,7 @@ def assert_optimal(solution, C, rows=None, columns=None):
         np.ones(k, bool) if mask is None else mask for k, mask in zip(C.shape, (rows, columns), strict=True)
     )
     match, u = np.asarray(solution.match), np.finfo(solution.value.dtype).eps
-    (i,), part = np.nonzero(match >= 0), np.float64(C)[rows][:, columns]
+    (i,), part = np.nonzero(match >= 0), np.asarray(C, float)[rows][:, columns]
     assert solution.converged and match.dtype == np.int32
     assert len(i) == len(set(match[i])) == min(part.shape) and rows[i].all() and columns[match[i]].all()
     paid = part[linear_sum_assignment(part)]
