@@ -5,7 +5,6 @@ from typing import NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
 
@@ -13,7 +12,8 @@ from ot_jax.core.arrays import Columns, Rows, check_count, replace
 from ot_jax.core.digest import DIGEST_SIZE
 from ot_jax.geometry.base import Geometry, check_geometry
 from ot_jax.iteration.status import Status
-from ot_jax.solvers.entropic.divergence import DivergenceSolution, sinkhorn_divergence, warm_start
+from ot_jax.solvers.entropic.divergence import DivergenceSolution, divergence_step, sinkhorn_divergence
+from ot_jax.solvers.entropic.problem import Inputs
 from ot_jax.solvers.entropic.warm_start import Target, WarmStart
 
 
@@ -115,8 +115,6 @@ class SinkhornLoss(eqx.Module):
         self, geometry: Geometry, a: ArrayLike | None = None, b: ArrayLike | None = None
     ) -> DivergenceSolution:
         """The whole solution, with its plan. It starts from the latest call's, if that was of this size."""
-        check_geometry(geometry)
-        start = self.solution
         return sinkhorn_divergence(
             geometry,
             a,
@@ -125,11 +123,17 @@ class SinkhornLoss(eqx.Module):
             rho=self.rho,
             tol=self.tol,
             max_steps=self.max_steps,
-            init=start if start is not None and start.shape == geometry.shape else None,
+            init=self._start(geometry),
         )
 
     def __call__(
         self, geometry: Geometry, a: ArrayLike | None = None, b: ArrayLike | None = None
     ) -> tuple[Scalar, Self]:
-        solution = self.solve(geometry, a, b)
-        return solution.value, replace(self, _memory=Memory.of(warm_start(lax.stop_gradient(solution))))
+        inputs = Inputs(geometry, a, b, self.epsilon, self.tol, self.rho)
+        value, start = divergence_step(inputs, self._start(geometry), self.max_steps)
+        return value, replace(self, _memory=Memory.of(start))
+
+    def _start(self, geometry: Geometry) -> WarmStart | None:
+        check_geometry(geometry)
+        start = self.solution
+        return start if start is not None and start.shape == geometry.shape else None

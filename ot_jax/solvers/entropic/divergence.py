@@ -84,15 +84,9 @@ def _solved_shape(solution: DivergenceSolution | WarmStart) -> tuple[int, int]:
     return solution.shape if isinstance(solution, WarmStart) else solution._terms[2].equation.geometry.shape
 
 
-def warm_start(solution: DivergenceSolution) -> WarmStart:
-    """The part of a solution that the next one needs. Its digest is that of the padded problem."""
-    if (shape := padded_shape(solution._terms[2].equation.geometry, solution)) is None:
-        return _warm_start(solution)
-    return _warm_start(_resized(solution, *shape)).resized(*_solved_shape(solution))
-
-
 @quick_jit
 def _warm_start(solution: DivergenceSolution) -> WarmStart:
+    solution = lax.stop_gradient(solution)
     self_b, self_a, cross = solution._terms
     ended = solution.status, solution.steps, solution.error, None
     return WarmStart(*ended, solution.value, self_a.outcome.g, cross.outcome.g, Target.of(self_b))
@@ -148,26 +142,36 @@ def sinkhorn_divergence(
     options = Options(
         method, adjoint, Loop.checked("sinkhorn_divergence", max_steps, history, progress), inputs.penalty
     )
+    solution, faults = _in_size_class(inputs, init, options)
+    report("sinkhorn_divergence", solution, faults, inputs.tol)
+    return solution if _solved_shape(solution) == geometry.shape else _resized(solution, *geometry.shape)
+
+
+def divergence_step(inputs: Inputs, init: WarmStart | None, max_steps: int) -> tuple[Scalar, WarmStart]:
+    """The divergence, and the start for the next. The rest of the solution is never cut to size."""
+    solution, faults = _in_size_class(inputs, init, Options(None, None, Loop(max_steps), inputs.penalty))
+    report("sinkhorn_divergence", solution, faults, inputs.tol)
+    return solution.value, _warm_start(solution).resized(*inputs.geometry.shape)
+
+
+def _in_size_class(inputs: Inputs, init: Any, options: Options) -> tuple[DivergenceSolution, Faults]:
+    """The solution of the padded problem, if the call should be made there."""
     if not isinstance(init, DivergenceSolution | WarmStart | None):
         raise TypeError(
             f"`init` must be an earlier result of otx.sinkhorn_divergence, got {type(init).__name__}."
         )
-    if init is not None and _solved_shape(init) != geometry.shape:
+    if init is not None and _solved_shape(init) != inputs.geometry.shape:
         raise ValueError(
-            f"`init` solves a problem of shape {_solved_shape(init)}, not {geometry.shape}. "
+            f"`init` solves a problem of shape {_solved_shape(init)}, not {inputs.geometry.shape}. "
             "Pass None for a new size."
         )
     if init is not None and init.status.ndim:
         raise ValueError("`init` is a batch of solutions. Map the call over it with jax.vmap.")
-    self_geometries(geometry)  # it refuses a rectangular matrix, which padding could make square
+    self_geometries(inputs.geometry)  # it refuses a rectangular matrix, which padding could make square
     fixed = isinstance(init, DivergenceSolution) and padded_shape(init._terms[2].equation.geometry) is None
     if fixed or (padded := inputs.padded(init)) is None:
-        solution, faults = _divergence(inputs, init, options)
-    else:
-        solution, faults = _divergence(padded, init and _resized(init, *padded.geometry.shape), options)
-        solution = _resized(solution, *geometry.shape)
-    report("sinkhorn_divergence", solution, faults, inputs.tol)
-    return solution
+        return _divergence(inputs, init, options)
+    return _divergence(padded, init and _resized(init, *padded.geometry.shape), options)
 
 
 @quick_jit
