@@ -5,12 +5,14 @@ from typing import NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
 
 from ot_jax.core.arrays import Columns, Rows, check_count, replace
 from ot_jax.core.digest import DIGEST_SIZE
 from ot_jax.geometry.base import Geometry, check_geometry
+from ot_jax.geometry.point_cloud import PointCloud
 from ot_jax.iteration.status import Status
 from ot_jax.solvers.entropic.divergence import DivergenceSolution, divergence_step, sinkhorn_divergence
 from ot_jax.solvers.entropic.problem import Inputs
@@ -50,13 +52,23 @@ class Memory(NamedTuple):
             (status, steps, start.error, start.value, start.own_g, start.cross_g, *start.target)
         )
 
+    @property
+    def called(self) -> bool:
+        return self.cross_g.ndim > self.value.ndim
+
     def start(self) -> WarmStart | None:
-        if self.cross_g.ndim == self.value.ndim:
+        if not self.called:
             return None
-        status, steps = self.status.astype(jnp.int32), self.steps.astype(jnp.int32)
+        status, steps = _counts(self.status, self.steps)
         return WarmStart(
             status, steps, self.error, None, self.value, self.own_g, self.cross_g, Target(*self[6:])
         )
+
+
+@jax.jit
+def _counts(*floats: Scalar) -> list[Scalar]:
+    """Rounded up, so that no weight decay turns a failure into CONVERGED."""
+    return [jnp.ceil(x).astype(jnp.int32) for x in floats]
 
 
 class SinkhornLoss(eqx.Module):
@@ -109,7 +121,10 @@ class SinkhornLoss(eqx.Module):
         """A cold loss of the shapes that a call returns, so that a step compiles once, also in `lax.scan`."""
         shapes = jax.eval_shape(lambda: self(geometry, a, b)[1]._memory)
         memory = Memory(*(jnp.zeros(x.shape, x.dtype) for x in shapes))
-        return replace(self, _memory=memory._replace(status=memory.status + Status.MAX_STEPS.value))
+        memory = memory._replace(status=memory.status + Status.MAX_STEPS.value)
+        if isinstance(geometry, PointCloud) and geometry.mesh is not None:
+            memory = jax.device_put(memory, NamedSharding(geometry.mesh, PartitionSpec()))
+        return replace(self, _memory=memory)
 
     def solve(
         self, geometry: Geometry, a: ArrayLike | None = None, b: ArrayLike | None = None

@@ -12,6 +12,7 @@ A term is the leaves of its geometry, a, b, epsilon, any rho, f, g, value, statu
 that was filtered for an optimiser lacks the integers.
 """
 
+import itertools
 import os
 import re
 from collections.abc import Iterator
@@ -21,10 +22,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
+from numpy.lib.format import MAGIC_PREFIX
 
 from ot_jax.core.arrays import T, replace
 from ot_jax.core.digest import DIGEST_SIZE
 from ot_jax.nn.loss import Memory, SinkhornLoss
+from ot_jax.solvers.entropic.divergence import DivergenceSolution
 
 # A file has no index, so a loss is known by the kinds of its leaves: `i` is an integer, `s` a float,
 # `v` a vector of floats, and `x` anything else. The first two terms have geometries of one kind.
@@ -40,7 +43,7 @@ def load(file: str | os.PathLike[str] | BinaryIO, like: T) -> T:
         file: A path, or a seekable binary file.
         like: A model of the same structure and shapes. Its `SinkhornLoss`es may be new ones.
     """
-    stored = [x for x in jax.tree.leaves(like, _is_loss) if _takes_room(x)]
+    stored = [x for x in jax.tree.leaves(like, _holds_a_solution) if _takes_room(x)]
     places = (k for k, x in enumerate(stored) if _is_loss(x))
 
     def read(stream: BinaryIO, leaf: Any) -> Any:
@@ -61,36 +64,39 @@ def _is_loss(node: Any) -> bool:
     return isinstance(node, SinkhornLoss)
 
 
+def _holds_a_solution(node: Any) -> bool:
+    return isinstance(node, SinkhornLoss | DivergenceSolution)
+
+
 def _takes_room(node: Any) -> bool:
     return any(eqx.is_array_like(x) or isinstance(x, jax.ShapeDtypeStruct) for x in jax.tree.leaves(node))
 
 
 def _read_loss(stream: BinaryIO, rest: list[Any]) -> Memory:
-    """The memory of `rest[0]`. The others are the leaves and losses that follow it."""
-    batch, start = rest[0]._memory.value.shape, stream.tell()
-    if (memory := _read_memory(stream, batch)) is not None:
+    """The memory of `rest[0]`. The others are the leaves, losses and solutions that follow it."""
+    start, batch = stream.tell(), rest[0]._memory.value.shape
+    if (memory := _read_memory(stream)) is not None:
         return memory
     stream.seek(start)
-    # In the older formats a new loss left no trace. So a solution here may be that of a later loss in a row.
-    row = rest[: next((k for k, x in enumerate(rest) if not _is_loss(x)), None)]
-    used = [loss._memory.cross_g.ndim > loss._memory.value.ndim for loss in row]
+    # In the older formats a new loss left no trace. So a solution here may be that of a later one in a row.
+    used = [not _is_loss(x) or x._memory.called for x in itertools.takewhile(_holds_a_solution, rest)]
     found: list[tuple[Memory, int]] = []
-    while len(found) < len(row) and (memory := _read_solution(stream, batch)) is not None:
+    while len(found) < len(used) and (memory := _read_solution(stream, batch)) is not None:
         found.append((memory, stream.tell()))
-    if found and (used[0] or len(found) == len(row)):
+    if found and (used[0] or len(found) == len(used)):
         stream.seek(found[0][1])
         return found[0][0]
-    if used[0]:
-        raise ValueError("It has no solution where `like` has a SinkhornLoss that was called.")
-    if len(found) > sum(used):
-        raise ValueError("It does not tell which SinkhornLoss in a row was called. Call those of `like`.")
+    if used[0] or len(found) > sum(used):
+        raise ValueError(
+            "In `like`, call or `init` just those SinkhornLosses that had been called when it was saved."
+        )
     stream.seek(start)
     return Memory.blank(batch)
 
 
-def _read_memory(stream: BinaryIO, batch: tuple[int, ...]) -> Memory | None:
+def _read_memory(stream: BinaryIO) -> Memory | None:
     """Format 3."""
-    for leaves, kinds in _read_on(stream, batch):
+    for leaves, kinds in _read_on(stream):
         if len(leaves) == len(Memory._fields):
             return (
                 Memory(*leaves) if _MEMORY.fullmatch(kinds) and leaves[-1].shape[-1] == DIGEST_SIZE else None
@@ -102,11 +108,12 @@ def _read_memory(stream: BinaryIO, batch: tuple[int, ...]) -> Memory | None:
 
 def _read_solution(stream: BinaryIO, batch: tuple[int, ...]) -> Memory | None:
     """Formats 1 and 2. They hold no digest, so the next call solves the target's term again, warm."""
-    for leaves, kinds in _read_on(stream, batch):
-        if not ("iiss".startswith(kinds[:4]) or "ss".startswith(kinds[:2])):
+    for leaves, kinds in _read_on(stream):
+        # Without its integers, a batch of solutions looks much like a network's biases and matrices.
+        if not ("iiss".startswith(kinds[:4]) or ("ss".startswith(kinds[:2]) and leaves[0].shape == batch)):
             break
         if match := _SOLUTION.fullmatch(kinds):
-            counts, blank = len(match[1]), Memory.blank(batch)
+            counts, blank = len(match[1]), Memory.blank(leaves[0].shape)
             error, value = leaves[counts : counts + 2]
             status, steps = (x.astype(value.dtype) for x in leaves[:counts] or blank[:2])
             # The vectors after epsilon are an odd number if they begin with rho.
@@ -118,16 +125,13 @@ def _read_solution(stream: BinaryIO, batch: tuple[int, ...]) -> Memory | None:
     return None
 
 
-def _read_on(stream: BinaryIO, batch: tuple[int, ...]) -> Iterator[tuple[list[Array], str]]:
-    """After each further leaf of the file, those so far and their kinds."""
+def _read_on(stream: BinaryIO) -> Iterator[tuple[list[Array], str]]:
+    """After each further leaf of the file, those so far and their kinds. The first has a batch's axes."""
     leaves, kinds = [], ""
-    while True:
-        try:
-            leaf = jnp.load(stream)
-        except (EOFError, ValueError):  # the end of the leaves, which a stream may outlast
-            return
-        floating, axes = jnp.issubdtype(leaf.dtype, jnp.floating), leaf.ndim - len(batch)
-        kind = {(False, 0): "i", (True, 0): "s", (True, 1): "v"}.get((floating, axes), "x")
-        leaves.append(leaf)
+    while stream.read(len(MAGIC_PREFIX)) == MAGIC_PREFIX:  # a stream may go on with other data
+        stream.seek(-len(MAGIC_PREFIX), os.SEEK_CUR)
+        leaves.append(leaf := jnp.load(stream))
+        batch, floating = leaves[0].shape, jnp.issubdtype(leaf.dtype, jnp.floating)
+        kind = {(False, 0): "i", (True, 0): "s", (True, 1): "v"}.get((floating, leaf.ndim - len(batch)), "x")
         kinds += kind if leaf.shape[: len(batch)] == batch else "x"
         yield leaves, kinds

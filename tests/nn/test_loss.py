@@ -84,3 +84,17 @@ def test_a_model_that_holds_a_loss_can_be_trained():
     value, gradient = jax.value_and_grad(objective)(model)
     model = optax.apply_updates(model, optimiser.update(gradient, optimiser.init(model), model)[0])
     assert objective(model) < 0.9 * value and model[1].solution is None
+
+
+def test_weight_decay_does_not_hide_a_failure():
+    with pytest.warns(otx.ConvergenceWarning):
+        loss = otx.nn.SinkhornLoss(epsilon=0.001, max_steps=3)(otx.PointCloud(X, Y))[1]
+    slightly, nearly_gone = (jax.tree.map(lambda x, k=k: k * x, loss).solution for k in (0.9999, 1e-6))
+    assert slightly.steps == 3 and slightly.status == nearly_gone.status == otx.Status.MAX_STEPS
+
+
+def test_a_step_on_a_mesh_is_traced_once(cpu):
+    geometry, traces = otx.PointCloud(X, Y, mesh=jax.sharding.Mesh(jax.devices("cpu")[:2], "rows")), []
+    step = jax.jit(lambda loss: traces.append(0) or loss(geometry)[1])
+    assert step(step(otx.nn.SinkhornLoss(epsilon=0.05).init(geometry))).solution.converged
+    assert len(traces) == 1

@@ -106,7 +106,8 @@ def test_saved_layers_load_and_go_on(version, like, present):
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_training_run_resumes(version, called):
     with (SAVED / f"training_{version}.eqx").open("rb") as file:
-        new, counters, model, state, batch = otx.nn.load(file, training(2.0, called))
+        like = training(2.0, called)
+        new, counters, model, state, batch = otx.nn.load(file, like if called else (*like[:4], like[0]))
         assert not file.read()
     assert new.solution is None and counters == (1234, 7, 1.0, 2.0) and model[2].tolist() == [0, 1, 2]
     expected = training(1.0)
@@ -137,8 +138,28 @@ def test_a_model_that_does_not_fit_is_refused(like):
     *losses, new, embedding = like
     for other, message in (
         ((*losses, new, jax.tree.map(lambda x: x[None], embedding)), "changed shape"),
-        ((*losses, losses[0], embedding), "has no solution where"),
-        ((new, new, new, new, embedding), "which SinkhornLoss in a row"),
+        ((*losses, losses[0], embedding), "just those SinkhornLosses"),
+        ((new, new, new, new, embedding), "just those SinkhornLosses"),
     ):
         with pytest.raises(RuntimeError, match=message):
             otx.nn.load(SAVED / "format_2.eqx", other)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_file_that_was_cut_short_is_refused(version):
+    file = io.BytesIO((SAVED / f"format_{version}.eqx").read_bytes()[:1000])
+    with pytest.raises(RuntimeError, match="EOF"):
+        otx.nn.load(file, otx.nn.SinkhornLoss(epsilon=0.5))
+
+
+def test_a_solution_after_a_new_loss_of_an_older_format_is_not_taken_for_its_own(present):
+    solution = present[0].solve(geometries(1.0)[0])
+    new, loaded = otx.nn.load(saved(solution), (present[3], jax.tree.map(jnp.zeros_like, solution)))
+    assert new.solution is None and loaded.value == solution.value
+
+
+def test_a_network_after_a_new_loss_of_an_older_format_is_not_taken_for_a_solution():
+    bias, matrix = jnp.arange(3.0), jnp.eye(3)
+    network = [bias, bias, *[matrix, matrix, matrix, bias, matrix, matrix, bias, bias] * 3]
+    like = otx.nn.SinkhornLoss(epsilon=0.5), jax.tree.map(jnp.zeros_like, network)
+    assert eqx.tree_equal(otx.nn.load(saved(network), like), (like[0], network))
