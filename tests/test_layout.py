@@ -87,9 +87,8 @@ def test_no_package_uses_the_underscored_names_of_another():
             return getattr(node, "id", getattr(node, "attr", None))
         return None
 
-    owned = {
-        path.parent: {"_replace", "_asdict", "_fields", "_make"} for path in PATHS.values()
-    }  # a named tuple's
+    of_named_tuples = "_replace", "_asdict", "_fields", "_make"
+    owned = {path.parent: set(of_named_tuples) for path in PATHS.values()}
     for module, path in PATHS.items():
         owned[path.parent].update(map(defined, NODES[module]))
     for module, path in PATHS.items():
