@@ -102,7 +102,17 @@ def test_no_package_uses_the_underscored_names_of_another():
 
 def test_the_solvers_step_in_the_one_loop():
     # These are of bounded length, and not a solver's steps.
-    inner_loops = "tiles", "detour", "marginals", "shooting", "tables", "sketch", "forests", "wide_pivots"
+    inner_loops = (
+        "augmenting",
+        "tiles",
+        "detour",
+        "marginals",
+        "shooting",
+        "tables",
+        "sketch",
+        "forests",
+        "wide_pivots",
+    )
     for module, path in PATHS.items():
         assert (
             "while_loop(" not in path.read_text() or layer(module) == "iteration" or path.stem in inner_loops

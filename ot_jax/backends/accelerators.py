@@ -64,6 +64,15 @@ def trusted(device: Any, dtype: Any, side: int) -> bool:
     return capability(device) in KNOWN_CAPABILITIES and (VERSION < TRITON_WARNS or _takes_mosaic_gpu(dtype))
 
 
+def has_mosaic_gpu(device: Any) -> bool:
+    """Whether "auto" may launch a Mosaic GPU kernel on this device."""
+    return (
+        platform(device) == "cuda"
+        and _takes_mosaic_gpu(np.float32)
+        and trusted(device, np.float32, FILLING["cuda"])
+    )
+
+
 def obstacle(name: str, device: Any, dtype: Any) -> str | None:
     """Why the kernels cannot run on this platform. `device` need not belong to it."""
     if name == "tpu":

@@ -12,7 +12,7 @@ from ot_jax.core.arrays import Columns, Rows, finite_or_zero, round_off
 from ot_jax.core.devices import on_cpu
 from ot_jax.core.double import with_float64
 from ot_jax.core.fusion import totals
-from ot_jax.solvers.exact import forests, paths
+from ot_jax.solvers.exact import forests, paths, warpgroup
 from ot_jax.solvers.exact.bracket import Bracket, bracket, rounded_down
 from ot_jax.solvers.exact.matching import Market
 from ot_jax.solvers.exact.networks import Entries
@@ -21,7 +21,7 @@ from ot_jax.solvers.exact.pricing import raised
 from ot_jax.solvers.exact.sketch import annealed, reductions
 from ot_jax.solvers.exact.tree import indices, running_sum, take
 
-ANNEALED_FROM = 200  # rows, on a CPU
+ANNEALED_FROM = 200  # rows, for a search that takes one at a time
 
 
 class Pairing(NamedTuple):
@@ -50,17 +50,17 @@ def _solve(given: Backend, rows: Rows, columns: Columns, skip: Array, masked: bo
         real if stand_ins is None else real | stand_ins,
         stand_ins,
     )
+    augment = paths.augment if on_cpu() else warpgroup.augment if warpgroup.suits(market) else forests.augment
     # A column that stays free must have the potential 0, so only a square problem can start elsewhere.
     g, square = jnp.zeros_like(b), counts[0] == counts[1]
     if len(a) == len(b):
         start = reductions(backend, a, b, g)
-        if len(a) >= ANNEALED_FROM or not on_cpu():
+        if len(a) >= ANNEALED_FROM or augment is forests.augment:
             start = annealed(backend, a, b, start, skip | ~square)
         g = jnp.where(square, start.g, 0)
     f = market.map(lambda C, _: (C - jnp.where(market.columns, g, -jnp.inf)).min(1))
     faulty = (live & (jnp.isnan(f) | (f == -jnp.inf))).any()
     f = finite_or_zero(f).astype(jnp.float64)
-    augment = paths.augment if on_cpu() else forests.augment
     match, f, g, steps = augment(market, f - round_off(a) * jnp.abs(f), g.astype(jnp.float64))
 
     # The certificate rests on a pass of its own, and on none of the search's arithmetic.

@@ -1,6 +1,8 @@
 """Assignments against SciPy's, in the CPU's form and in an accelerator's."""
 
+import contextlib
 import functools
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +12,47 @@ from cases import CASES, assert_close, cast, digits, problem
 from hardware import pretending
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.experimental import pallas as pl
 from reference import power_cost
 from scipy.optimize import linear_sum_assignment
 from sklearn.datasets import load_wine
 
 import ot_jax as otx
+from ot_jax.backends import accelerators
+from ot_jax.solvers.exact import warpgroup
 
 solve = jax.jit(otx.assignment)
 
 
-@pytest.fixture(params=["cpu", "T4"])
+@contextlib.contextmanager
+def in_one_kernel():
+    """On the machine's own GPU if that has the kernel, and else in Pallas's plain interpreter."""
+    if accelerators.has_mosaic_gpu(jax.devices()[0]):
+        yield
+        return
+
+    def interpreted(body, out_type, **_):
+        return pl.pallas_call(body, out_type, interpret=True)
+
+    with (
+        pretending("H100"),
+        mock.patch(
+            "ot_jax.pallas.augmenting.plgpu", mock.Mock(kernel=interpreted, load=lambda ref, **_: ref[...])
+        ),
+        mock.patch.object(accelerators, "has_mosaic_gpu", lambda _: True),
+        mock.patch.object(warpgroup, "augment", warpgroup.by_kernel),
+    ):
+        yield
+
+
+@pytest.fixture(params=["cpu", "T4", "kernel"])
 def form(request):
-    with jax.default_device(jax.devices("cpu")[0]) if request.param == "cpu" else pretending(request.param):
+    forms = {
+        "cpu": jax.default_device(jax.devices("cpu")[0]),
+        "T4": pretending("T4"),
+        "kernel": in_one_kernel(),
+    }
+    with forms[request.param]:
         yield request.param
 
 
@@ -103,7 +134,7 @@ def test_digits_from_a_sinkhorn_start(form):
     x, y = images[:250], images[250:]
     solution = solve(otx.PointCloud(x, y))
     assert_optimal(solution, power_cost(x, y))
-    assert form == "cpu" or solution.steps < 500
+    assert form != "T4" or solution.steps < 500
 
     # A shuffled copy with faint noise, whose costs float32 would lose in the expansion of the square.
     rng = np.random.default_rng(0)
@@ -118,7 +149,7 @@ def test_ties_take_few_steps(form):
     for C in (np.zeros((150, 150)), np.random.default_rng(0).integers(3, size=(150, 150))):
         solution = solve(otx.CostMatrix(np.float32(C)))
         assert_optimal(solution, C)
-        assert solution.steps < (10 if form == "cpu" else 3) * 150  # a search through all ties takes 75 a row
+        assert solution.steps < (3 if form == "T4" else 10) * 150  # a search through all ties takes 75 a row
 
 
 def test_a_ragged_set_loss_and_its_gradient(form, rng):
