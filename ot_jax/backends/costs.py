@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 from ot_jax.backends.functions import UNROLLED, Blocks, Cost, Custom, Points, Squared
 from ot_jax.backends.kernel import Block
 from ot_jax.core.arrays import IN_BOUNDS, Columns, Rows, dot, replace
-from ot_jax.core.blocks import block_height, map_blocks
-from ot_jax.core.devices import on_cpu
+from ot_jax.core.blocks import GPU_SMALL_BLOCK, block_height, map_blocks
+from ot_jax.core.devices import on_cpu, on_gpu
 
 
 class Costs(eqx.Module):
@@ -59,7 +59,8 @@ class Costs(eqx.Module):
         """The rows in a block, of which a CPU takes at `most` so many."""
         n, m = self.shape
         # Never one large block: under vmap it would be a copy of the cost for each batch element.
-        return block_height(n, m * numbers_per_pair, min(most if on_cpu() else n, max(32, n // 8)))
+        least = max(32, GPU_SMALL_BLOCK // (m * numbers_per_pair) if on_gpu() else 0)
+        return block_height(n, m * numbers_per_pair, min(most if on_cpu() else n, max(least, n // 8)))
 
     def rows(self, index: Int[Array, " rows"]) -> Block:
         data, costs = self.blocks()

@@ -52,21 +52,33 @@ def chunked_under_vmap(
                 )
             )
 
-        budget = CPU_BUDGET if on_cpu() else DEVICE_BUDGET
         once = common(*batched)
-        chunks = -(-size // max(1, max(budget, once) // (nbytes - once)))
-        width = -(-size // max(chunks, 1))
+        width = chunk_width(size, nbytes, once)
         many = chunked_under_vmap(jax.vmap(one, in_axes=(0, None)), once + (nbytes - once) * max(width, 1))
-        if chunks <= 1:
+        if width == size:
             out = many(mapped, shared)
         elif width == 1:
             out = lax.map(lambda part: chunked_under_vmap(one, nbytes)(part, shared), mapped)
         else:
-            out = lax.map(lambda part: many(part, shared), jax.tree.map(lambda x: fold(x, width), mapped))
-            out = jax.tree.map(lambda x: unfold(x, size), out)
+            out = map_chunks(lambda part: many(part, shared), mapped, width)
         return out, jax.tree.map(lambda _: True, out)
 
     return call
+
+
+def chunk_width(size: int, nbytes: int, once: int = 0) -> int:
+    """How many of `size` workspaces to hold at a time, if they share the part `once` of their `nbytes`."""
+    budget = CPU_BUDGET if on_cpu() else DEVICE_BUDGET
+    chunks = -(-size // max(1, max(budget, once) // (nbytes - once)))
+    return -(-size // max(chunks, 1))
+
+
+def map_chunks(fn: Callable[[Any], T], stack: Any, width: int) -> T:
+    """`fn` on so many rows at a time. The last chunk is filled with copies, so that `fn` compiles once."""
+    size = len(jax.tree.leaves(stack)[0])
+    if width == size:
+        return fn(stack)
+    return jax.tree.map(lambda x: unfold(x, size), lax.map(fn, jax.tree.map(lambda x: fold(x, width), stack)))
 
 
 def fold(x: Array, width: int, *, mode: str = "edge") -> Array:

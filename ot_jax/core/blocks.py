@@ -13,6 +13,7 @@ from ot_jax.core.devices import on_gpu
 
 # The most that one block's temporaries should hold. A GPU pays for each launch, and not for its cache.
 BLOCK_NUMBERS, GPU_BLOCK_NUMBERS = 2**23, 2**25
+GPU_SMALL_BLOCK = 2**20  # a pass over fewer numbers is shorter than its launch
 
 
 def block_height(rows: int, numbers_per_row: int, most: int, margin: int = 1) -> int:

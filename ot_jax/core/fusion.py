@@ -19,7 +19,7 @@ def together(tree: T) -> T:
     each scalar passes through one as the maximum of two copies of itself.
     """
     leaves, structure = jax.tree.flatten(tree)
-    chosen = [k for k, x in enumerate(leaves) if isinstance(x, jax.Array) and _is_number(x)]
+    chosen = [k for k, x in enumerate(leaves) if isinstance(x, jax.Array) and is_number(x)]
     if len(chosen) < 2 or not on_cpu():
         return tree
     copies = [lax.broadcast(leaves[k], (2,)) for k in chosen]
@@ -62,7 +62,7 @@ def _added(xs: list[jax.Array], ys: list[jax.Array]) -> list[jax.Array]:
     return list(map(lax.add, xs, ys))
 
 
-def _is_number(x: jax.Array) -> bool:
+def is_number(x: jax.Array) -> bool:
     return x.shape == () and isinstance(x.dtype, np.dtype) and x.dtype.kind in "bif"
 
 

@@ -14,14 +14,21 @@ from jaxtyping import Array, Float, Int
 
 from ot_jax.core.arrays import dot, entry, round_off, tiny
 from ot_jax.core.devices import on_cpu
+from ot_jax.iteration.loop import Scratch
 
 BUFFER_NUMBERS = 2**26  # the budget for each of the two ring buffers
 
 
-class Memory(NamedTuple):
-    images: Float[Array, "depth size"]  # dT, a ring buffer
+class Ring(Scratch):
+    """Each step overwrites its own slot before it reads any."""
+
+    images: Float[Array, "depth size"]  # dT
     residuals: Float[Array, "depth size"]  # dR
     gram: Float[Array, "depth depth"]
+
+
+class Memory(NamedTuple):
+    ring: Ring
     image: Float[Array, " size"]  # the latest of each
     residual: Float[Array, " size"]
     seen: Int[Array, ""]  # iterates since the last restart
@@ -29,9 +36,8 @@ class Memory(NamedTuple):
 
 def empty(depth: int, like: Array) -> Memory:
     buffer, vector = jnp.zeros((depth, like.size), like.dtype), jnp.zeros_like(like)
-    return Memory(
-        buffer, buffer, jnp.zeros((depth, depth), like.dtype), vector, vector, jnp.zeros((), jnp.int32)
-    )
+    ring = Ring(buffer, buffer, jnp.zeros((depth, depth), like.dtype))
+    return Memory(ring, vector, vector, jnp.zeros((), jnp.int32))
 
 
 def affordable(depth: int, size: int) -> int:
@@ -45,25 +51,26 @@ def restart(memory: Memory, now: Array | bool = True) -> Memory:
 
 def extrapolate(memory: Memory, image: Array, residual: Array) -> tuple[Memory, Array]:
     """Record an iterate, and return the jump to add to its image. Scale `residual` to the norm wanted."""
-    depth = len(memory.gram)
+    ring, depth = memory.ring, len(memory.ring.gram)
     slot = lax.rem(memory.seen + depth - 1, jnp.int32(depth))
     change = residual - memory.residual
-    images = lax.dynamic_update_index_in_dim(memory.images, image - memory.image, slot, 0)
-    residuals = lax.dynamic_update_index_in_dim(memory.residuals, change, slot, 0)
+    # A slot that is out of use is still multiplied, by zero.
+    images = lax.dynamic_update_index_in_dim(ring.images, _finite(image - memory.image), slot, 0)
+    residuals = lax.dynamic_update_index_in_dim(ring.residuals, change, slot, 0)
     index, products = jnp.arange(depth), dot(residuals, change)
-    gram = jnp.where(
-        index[:, None] == slot, products, jnp.where(index == slot, products[:, None], memory.gram)
-    )
+    gram = jnp.where(index[:, None] == slot, products, jnp.where(index == slot, products[:, None], ring.gram))
 
     # A ridge in proportion to the diagonal, since the differences shrink by orders of magnitude.
     used = index < memory.seen
     ridge = jnp.where(used, round_off(image) ** 0.7 * gram + tiny(image), 1)
     system = jnp.where(used[:, None] & used, gram, 0) + jnp.where(index[:, None] == index, ridge, 0)
     gamma = _solve(system, jnp.where(used, dot(residuals, residual), 0))
-    jump = -dot(gamma, images)
-    return Memory(images, residuals, gram, image, residual, memory.seen + 1), jnp.where(
-        jnp.isfinite(jump), jump, 0
-    )
+    memory = Memory(Ring(images, residuals, gram), image, residual, memory.seen + 1)
+    return memory, _finite(-dot(gamma, images))
+
+
+def _finite(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), x, 0)
 
 
 def _solve(system: Array, b: Array) -> Array:
@@ -77,4 +84,6 @@ def _solve(system: Array, b: Array) -> Array:
         row = row / jnp.where(entry(row, k) > 0, entry(row, k), jnp.nan)
         return jnp.where(jnp.arange(len(b))[:, None] == k, row, rows - column[:, None] * row)
 
-    return lax.fori_loop(0, len(b), eliminate, jnp.column_stack([system, b]), unroll=min(len(b), 16))[:, -1]
+    # Each step reads four entries of the last, so XLA would compute the system hundreds of times over.
+    rows = lax.optimization_barrier(jnp.column_stack([system, b]))
+    return lax.fori_loop(0, len(b), eliminate, rows, unroll=min(len(b), 16))[:, -1]

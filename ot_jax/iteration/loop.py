@@ -17,6 +17,7 @@ from ot_jax.core.batching import batch_max
 from ot_jax.core.devices import on_gpu
 from ot_jax.core.fusion import together
 from ot_jax.iteration import progress
+from ot_jax.iteration.packed import packed_while
 
 State = TypeVar("State")
 
@@ -30,6 +31,10 @@ class Signal(NamedTuple):
     done: Bool[Array, ""]
     stale: Bool[Array, ""] | bool = False  # the workspace must be rebuilt before the next step
     bounds: tuple[Scalar, ...] = ()  # a certified solver's lower and upper
+
+
+class Scratch(eqx.Module):
+    """A large part of a state, where a step that is dropped may leave what it wrote. That spares a copy."""
 
 
 class Stages(eqx.Module, Generic[State]):
@@ -110,41 +115,46 @@ class Loop(eqx.Module):
         """
         state, workspace = solver.prepare(run.state)
         run, stepping = run._replace(state=state), functools.partial(self._stepping, solver)
-        bursts = on_gpu() and self.label is None  # a progress bar makes the host wait in any case
 
         def step(run: Run) -> Run:
-            run = together(self._step(solver, workspace, run))
-            if bursts and isinstance(solver, Branching):
-                return self._burst(solver, lambda run: solver.attempt(run.state, workspace, run.steps), run)
-            return run
+            return together(self._step(solver, workspace, run))
 
-        if bursts and solver.straight:
-            sure = jnp.array(True)
-            run = self._burst(solver, lambda run: (solver.step(run.state, workspace, run.steps), sure), run)
-            return run, workspace
-        return lax.while_loop(stepping, step, run), workspace
+        def attempt(run: Run) -> tuple[State, Array | bool]:
+            if isinstance(solver, Branching):
+                return solver.attempt(run.state, workspace, run.steps)
+            return solver.step(run.state, workspace, run.steps), True
+
+        if not on_gpu() or self.label is not None:  # a progress bar makes the host wait in any case
+            return lax.while_loop(stepping, step, run), workspace
+        if isinstance(solver, Branching):
+            bursts = functools.partial(self._bursts, solver, attempt, BURST)
+            return lax.while_loop(stepping, lambda run: bursts(step(run)), run), workspace
+        return self._bursts(solver, attempt, BURST if solver.straight else 1, run), workspace
 
     def _stepping(self, solver: Solver[State], run: Run) -> Bool[Array, ""]:
         return self.running(solver, run) & jnp.logical_not(solver.signal(run.state).stale)
 
-    def _burst(self, solver: Solver[State], attempt: Callable[[Run], tuple[State, Array]], run: Run) -> Run:
-        """Take straight steps until the workspace is stale, or until one of them needs its branch.
+    def _bursts(
+        self, solver: Solver[State], attempt: Callable[[Run], tuple[State, Any]], length: int, run: Run
+    ) -> Run:
+        """Take `length` steps at a time, until the workspace is stale or one of them needs its branch.
 
-        XLA does not test a loop whose length it knows. Steps past the end are computed and then dropped,
-        so the iterates are those of the plain loop.
+        Steps past the end are computed and then dropped, so the iterates are those of the plain loop.
         """
 
-        def step(_: Array, carry: tuple[Run, Array]) -> tuple[Run, Array]:
+        def step(carry: tuple[Run, Array]) -> tuple[Run, Array]:
             run, going = carry
             state, sure = attempt(run)
             taken = going & sure
-            run = select(taken, self._record(solver, run._replace(state=state, steps=run.steps + 1)), run)
+            run = jax.tree.map(
+                lambda new, old: new if isinstance(new, Scratch) else jnp.where(taken, new, old),
+                self._record(solver, run._replace(state=state, steps=run.steps + 1)),
+                run,
+                is_leaf=lambda node: isinstance(node, Scratch),
+            )
             return run, taken & self._stepping(solver, run)
 
-        start = run, self._stepping(solver, run)
-        return lax.while_loop(
-            lambda carry: carry[1], functools.partial(lax.fori_loop, 0, BURST, step), start
-        )[0]
+        return packed_while(lambda carry: carry[1], step, (run, self._stepping(solver, run)), length)[0]
 
     def unroll(self, solver: Solver[State], state: State) -> Run:
         """The same run in a form that JAX can differentiate in both modes.

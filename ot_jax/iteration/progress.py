@@ -22,6 +22,8 @@ def _show(label: str, total: int, unit: str, steps: Array, error: Array) -> None
     bar = _bars[label]
     bar.set_postfix_str(f"error={float(error):.2e}", refresh=False)
     bar.update(int(steps) - bar.n)
+    if steps == total:
+        _close(label, steps)
 
 
 def _close(label: str, steps: Array) -> None:

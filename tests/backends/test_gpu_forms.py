@@ -1,5 +1,7 @@
 """The XLA programs for a GPU: how often the host waits in them, and that they give the CPU's answers."""
 
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
@@ -9,8 +11,11 @@ from hardware import lowered, pretending
 from scipy.spatial.distance import cdist
 
 import ot_jax as otx
+from ot_jax.core import batching
 from ot_jax.geometry.base import backend_of
 from ot_jax.iteration import anderson
+from ot_jax.iteration.packed import packed_while
+from ot_jax.solvers.barycenters import coordinates
 
 pytestmark = pytest.mark.usefixtures("cpu")
 
@@ -60,10 +65,10 @@ def on_clouds(solver, **options):
     ("solve", "shape", "loops"),
     [
         (on_clouds(otx.sinkhorn, epsilon=0.1), (30_000, 3), 1),
-        (on_clouds(otx.sinkhorn, epsilon=0.1, rho=1.0), (2000, 64), 1),
+        (on_clouds(otx.sinkhorn, epsilon=0.1, rho=1.0), (3000, 64), 1),
         (lambda a: otx.sinkhorn(otx.Grid((256, 256)), *a, epsilon=1e-3).value, (2, 256, 256), 1),
         (lambda a: otx.barycenter(otx.Grid((64, 64)), a, epsilon=1e-3).masses, (3, 64, 64), 1),
-        (on_clouds(otx.transport, method=otx.Extragradient()), (2000, 3), 2),
+        (on_clouds(otx.transport, method=otx.Extragradient()), (3000, 3), 2),
     ],
     ids=["clouds", "rho", "grid", "barycenter", "transport"],
 )
@@ -152,3 +157,44 @@ def test_nearly_equal_measures_on_the_line_get_the_cpus_answer(rng):
     y = x + np.float32(1e-3 * rng.normal(size=len(x)))
     ours, plain = on_both(lambda x, y: otx.transport_1d(x, y, rho=1.0), x, y)
     assert ours.converged and ours.value == pytest.approx(float(plain.value), rel=1e-3)
+
+
+def test_targets_are_fitted_side_by_side_in_chunks(monkeypatch, capsys):
+    digits = np.float32(small_digits(7)[::500])
+    atoms, targets, probe = digits[:3], digits[3:], np.random.default_rng(0).normal(size=(7, 3))
+    targets[2, 0, 0] = np.nan
+    monkeypatch.setattr(batching, "DEVICE_BUDGET", 50_000)
+
+    def loss(targets):
+        options = {"epsilon": 0.05, "entropy": 1e-3, "method": otx.IBP(), "progress": True}
+        fit = otx.barycentric_coordinates(otx.Grid((7, 7)), atoms, targets, **options)
+        return (fit.weights * probe).sum(), fit
+
+    with mock.patch.object(coordinates, "map_chunks", wraps=batching.map_chunks) as chunks:
+        (gradient, fit), (plain_gradient, plain) = on_both(jax.grad(loss, has_aux=True), targets)
+    assert [call.args[2] for call in chunks.call_args_list] == [4]
+    good = np.arange(7) != 2
+    assert (fit.converged == good).all() and np.abs(fit.weights - plain.weights)[good].max() < 2e-3
+    assert_close(gradient[good], plain_gradient[good], 0.02)
+    jax.effects_barrier()
+    assert capsys.readouterr().err.count("7/7") >= 2
+
+
+def test_a_packed_loop_keeps_every_bit(dtype):
+    odd = np.array([np.nan, -0.0, np.inf, np.finfo(dtype).max], dtype)
+    state = {
+        "count": np.int32(2**31 - 9),
+        "odd": list(odd),
+        "flag": np.True_,
+        "half": np.float32(-0.1),
+        "v": odd,
+    }
+
+    def body(state):
+        return state | {"count": state["count"] + 1, "flag": ~state["flag"]}
+
+    end = jax.jit(lambda state: packed_while(lambda s: s["count"] < 2**31 - 5, body, state, 3))(state)
+    for found, expected in zip(
+        *map(jax.tree.leaves, (end, state | {"count": np.int32(2**31 - 3)})), strict=True
+    ):
+        assert found.dtype == expected.dtype and np.asarray(found).tobytes() == expected.tobytes()

@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Scalar
 
 from ot_jax.core.arrays import as_array, as_scalar, flushed, is_zero, normalised, replace, working_dtype
-from ot_jax.core.batching import chunked_under_vmap
+from ot_jax.core.batching import chunk_width, chunked_under_vmap, map_chunks
+from ot_jax.core.devices import on_cpu
 from ot_jax.core.eager import quick_jit
 from ot_jax.core.elementary import exp
 from ot_jax.core.faults import Faults, any_fault, fault, poisoned, positive_fault, weight_faults
@@ -71,8 +72,8 @@ def barycentric_coordinates(
 
         minimise   loss(barycenter(atoms, w), target) + entropy KL(w | uniform)   over the simplex
 
-    The loss is not convex in w, so the minimum is a local one. The targets are fitted one after another,
-    and memory does not grow with their number. The results are differentiable in the atoms, the targets,
+    The loss is not convex in w, so the minimum is a local one. The targets are fitted in chunks of a bounded
+    size, so memory does not grow with their number. The results are differentiable in the atoms, the targets,
     the geometry, `epsilon` and `entropy`, as those of an exact minimum.
 
     Args:
@@ -188,9 +189,10 @@ def _coordinates(
     measures = normalised(flat).reshape(-1, *shape)
     objective = Objective(equation, atoms, shares, loss, measures[0], entropy, axis, method.accelerate)
     kernels = lax.stop_gradient(objective).kernels()
+    nbytes, shared = (size * dtype.itemsize for size in (objective.workspace(), problem.first.workspace()))
     fit = chunked_under_vmap(
         functools.partial(_fit, optimizer, loop.max_steps),
-        objective.workspace() * dtype.itemsize,
+        nbytes,
         lambda batched, *_: equation.shared(batched.equation) * dtype.itemsize,
     )
 
@@ -209,9 +211,10 @@ def _coordinates(
         }
         return CoordinatesSolution(**vars(ended), **poisoned(results, jnp.isnan(ended.error)))
 
-    solution = lax.map(fit_one, (jnp.arange(len(targets)), measures, starts, bad))
-    if loop.label is not None:
-        bar.close(loop.label, solution.steps.max())
+    # A chunk waits for its slowest fit at each step. That pays only where one fit leaves the device idle.
+    width = 1 if on_cpu() or not loss.has_vmap(measures[0]) else chunk_width(len(targets), nbytes, shared)
+    stack = jnp.arange(len(targets)), measures, starts, bad
+    solution = lax.map(fit_one, stack) if width == 1 else map_chunks(jax.vmap(fit_one), stack, width)
     broken = fault(
         (solution.status == Status.INVALID_INPUT.value).any(),
         "`loss` or `cost` gave NaN. Check them on one target.",

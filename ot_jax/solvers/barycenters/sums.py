@@ -12,6 +12,8 @@ from jaxtyping import Array, Scalar
 from ot_jax.backends.base import Backend
 from ot_jax.backends.gibbs import Estimate, Gibbs
 from ot_jax.core.arrays import replace
+from ot_jax.core.blocks import GPU_SMALL_BLOCK
+from ot_jax.core.devices import on_gpu
 from ot_jax.core.sharding import over_mesh
 
 
@@ -65,7 +67,10 @@ class Sums(eqx.Module):
         return self.gibbs.log_sums(h, guide)
 
     def each(self, fn: Callable[..., Array], *arrays: Array | None) -> Array:
-        """`fn(backend, *rows)` for one measure after another."""
+        """`fn(backend, *rows)` for one measure after another, or on a GPU for all the small ones at once."""
         if self.stacked:
             return lax.map(lambda inputs: fn(*inputs), (self.backend, *arrays))
+        small = len(jax.tree.leaves(arrays)[0]) * self.backend.workspace() <= GPU_SMALL_BLOCK
+        if small and on_gpu():
+            return jax.vmap(lambda rows: fn(self.backend, *rows))(arrays)
         return lax.map(lambda rows: fn(self.backend, *rows), arrays)

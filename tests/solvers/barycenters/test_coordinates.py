@@ -7,6 +7,7 @@ import optax
 import pytest
 import reference
 from cases import assert_close, small_digits
+from hardware import on_a_device
 from reference_fit import absolute, kullback_leibler, polish
 from scipy.optimize import minimize
 from sklearn.datasets import load_digits, load_sample_image
@@ -100,9 +101,10 @@ def on_the_host_jvp(primals, tangents):
     return on_the_host(*primals), slope @ (tangents[0] - tangents[1])
 
 
-def test_a_loss_needs_no_second_derivative():
+def test_a_loss_needs_no_second_derivative_and_no_vmap():
     targets = blends(BUMPS, (24,), 0.02)
-    fit = otx.barycentric_coordinates(otx.Grid(24), BUMPS, targets, epsilon=0.02, loss=on_the_host)
+    with on_a_device():
+        fit = otx.barycentric_coordinates(otx.Grid(24), BUMPS, targets, epsilon=0.02, loss=on_the_host)
     assert np.abs(fit.weights - KNOWN).max() < 0.01
 
 

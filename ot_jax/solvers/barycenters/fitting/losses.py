@@ -31,6 +31,10 @@ class Loss(eqx.Module):
     def __call__(self, mu: Array, target: Array) -> Scalar:
         """The loss."""
 
+    def has_vmap(self, target: Array) -> bool:
+        """Whether it can take several targets at once."""
+        return True
+
     def curvature(self, mu: Array, target: Array, moves: Moves) -> Matrix:
         """Its second derivative along each pair of moves, or a positive semidefinite stand-in."""
 
@@ -111,6 +115,13 @@ class _Custom(Loss):
 
     def __call__(self, mu: Array, target: Array) -> Scalar:
         return self.function(mu, target)
+
+    def has_vmap(self, target: Array) -> bool:
+        try:
+            jax.eval_shape(jax.vmap(jax.value_and_grad(self)), target[None], target[None])
+        except NotImplementedError:  # it calls the host
+            return False
+        return True
 
 
 def make_loss(
