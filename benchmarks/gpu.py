@@ -24,6 +24,7 @@ def parse(arguments):
     parser.add_argument("parts", nargs="*", help=f"by default all, in this order: {', '.join(names)}")
     parser.add_argument("--rehearse", action="store_true", help="on the CPU, at tiny sizes")
     parser.add_argument("--only", default="", help="a regular expression for the jobs, as --list names them")
+    parser.add_argument("--against", default="", help="one for the contenders. A job's first always runs")
     parser.add_argument("--list", action="store_true", help="name the jobs, and run none")
     parser.add_argument("--seconds", type=float, default=450, help="for each part")
     parser.add_argument("--total", type=float, default=math.inf, help="seconds for all the parts together")
@@ -37,14 +38,23 @@ def parse(arguments):
     if options.output.is_file():
         parser.error("--output must be a folder")
     try:
-        only = re.compile(options.only)
+        only, against = re.compile(options.only), re.compile(options.against)
     except re.error as error:
-        parser.error(f"--only is no regular expression: {error}")
+        parser.error(f"--only or --against is no regular expression: {error}")
     every = plan.parts(options.rehearse, options.workers)
-    chosen = {part: [job for job in every[part] if only.search(job.name)] for part in options.parts or names}
+    chosen = {
+        part: [narrowed(job, against) for job in every[part] if only.search(job.name)]
+        for part in options.parts or names
+    }
     if not any(chosen.values()):
         parser.error("--only matches no job of these parts. See --list")
     return options, {part: jobs for part, jobs in chosen.items() if jobs}
+
+
+def narrowed(job, against):
+    if isinstance(job, plan.Command):
+        return job
+    return job._replace(contenders=[job.contenders[0], *filter(against.search, job.contenders[1:])])
 
 
 def main(arguments=None):

@@ -22,13 +22,6 @@ from ot_jax.iteration import loop
 
 THRESHOLDS = tuple(float(f"{0.5 * 0.7**k:.2g}") for k in range(26))
 BACKENDS = ("dense", "stream", "multiscale", "pallas")
-LOOPS_ON_THE_DEVICE = {
-    # This list replaces XLA's own, which lacks WHILE.
-    "xla_gpu_enable_command_buffer": (
-        "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,DYNAMIC_SLICE_FUSION,WHILE"
-    ),
-    "xla_gpu_graph_min_graph_size": 1,
-}
 
 
 class Absent(Exception):
@@ -88,14 +81,13 @@ def program(fn, arrays, settings=(), rungs=(None,)):
     """The contender that runs `fn(*arrays, rung)`, compiled, with the arrays already on its device."""
     device = jax.devices("cpu" if "on the host" in settings else None)[0]
     burst = next((int(name.split()[-1]) for name in settings if name.startswith("bursts of")), loop.BURST)
-    jitted = jax.jit(fn, compiler_options=LOOPS_ON_THE_DEVICE if "loops on the device" in settings else None)
     arrays = jax.device_put(arrays, device)
     # The rungs too, so that no call waits for a transfer.
     placed = {rung: jax.device_put(rung, device) for rung in rungs}
     rehearsed = "GPU_REHEARSAL" in os.environ and "on the host" not in settings
     forms = pretending("H100") if rehearsed else contextlib.nullcontext()
     with forms, jax.default_device(device), mock.patch.object(loop, "BURST", burst):
-        executable = jitted.lower(*arrays, placed[rungs[0]]).compile()
+        executable = jax.jit(fn).lower(*arrays, placed[rungs[0]]).compile()
     return Contender(lambda rung: executable(*arrays, placed[rung]), rungs)
 
 

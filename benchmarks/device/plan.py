@@ -20,7 +20,7 @@ class Race(NamedTuple):
 
 
 HOST = ["ours", "ours, on the host"]
-LOOPS = ["ours", "ours, loops on the device", "ours, bursts of 1", "ours, bursts of 16"]
+BURSTS = ["ours", "ours, bursts of 1", "ours, bursts of 16"]
 MOMENTUM, FLASH, TLA = "OTT-JAX, momentum", "FlashSinkhorn, alternating", "torch-linear-assignment"
 FEW = [FLASH, MOMENTUM, "OTT-JAX, scaling", "OTT-JAX, Anderson", "OTT-JAX"]
 MORE = [*FEW, f"{FLASH}, TF32", "FlashSinkhorn, symmetric", f"{MOMENTUM}, TF32"]
@@ -127,8 +127,7 @@ def parts(rehearsal, workers):
                 list(product((2048, 4096, 8192, 16_384), (3, 64))),
                 [(24, 3)],
             ),
-            *entropic("Solve", LOOPS, [(128, 3), (2048, 3)], [(24, 3)], share=0.002),
-            *races("certified:Transport", LOOPS[:2], "n d", [(512, 3)], [(12, 3)]),
+            *entropic("Solve", BURSTS, [(128, 3), (2048, 3)], [(24, 3)], share=0.002),
         ],
         "check": [script("-m ot_jax.check", check, "Every check passed")],
         "million-3": [
