@@ -163,6 +163,13 @@ def command(*arguments, **environment):
     )
 
 
+def test_contenders_can_be_left_out_but_not_ours(plan):
+    import gpu
+
+    _, parts = gpu.parse(["exact", "--only", "assignment n=1024 d=3$", "--against", "Sci"])
+    assert [job.contenders for job in parts["exact"]] == [["ours", "SciPy"]]
+
+
 def test_a_missing_gpu_is_not_timed_as_one(tmp_path):
     done = command("sinkhorn", "--output", tmp_path, JAX_PLATFORMS="", CUDA_VISIBLE_DEVICES="-1")
     assert done.returncode == 1 and "JAX finds no GPU" in done.stderr

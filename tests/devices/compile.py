@@ -64,6 +64,10 @@ def exact(cloud):
     return otx.assignment(cloud).match, otx.transport(cloud, method=otx.Exact()).value
 
 
+def assignment(cloud):
+    return jax.vmap(lambda x: otx.assignment(otx.PointCloud(x, cloud.y)).match)(cloud.x.reshape(4, -1, 3))
+
+
 def compiled(name, solve, cost, n, d):
     """The kind of kernel that the program calls, and the program."""
     single = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
@@ -99,6 +103,8 @@ def main():
         solves += [(transport, "l1", N, 3), (sinkhorn, "cosine", N, 64), (sinkhorn, "cosine", 4 * N, 64)]
     cases = [(name, every_pass, cost, 2**14, d) for name in options.kernels for cost, d in KERNELS]
     cases += [(name, exact, "sqeuclidean", 256, 64) for name in options.exact]
+    if jax.__version_info__ >= (0, 11, 1):
+        cases += [(name, assignment, "sqeuclidean", 200, 3) for name in options.kernels if name in GPUS]
     print("| device | program | cost | n | d | by | temporaries (MB) | seconds |\n" + "| --- " * 8 + "|")
     for name, solve, cost, n, d in cases + [(name, *solve) for name in options.solves for solve in solves]:
         start = time.perf_counter()
@@ -110,7 +116,7 @@ def main():
             continue
         assert (kind == "XLA") == (name == "T4"), "no kernel was chosen"
         assert size <= 4 * n * (16 * d + 1024), "the temporaries are not linear in n"
-        if name in GPUS and solve is not every_pass:
+        if name in GPUS and solve not in (every_pass, assignment):
             text = program.as_text()
             assert re.search(r'known_trip_count":\{"n":"4"', text), "XLA would test each step of a burst"
             assert not re.search("cusolver|triangular", text, re.IGNORECASE), "a step calls a solver library"
