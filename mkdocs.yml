@@ -59,3 +59,4 @@ nav:
       - benchmarks.md
       - gpu.md
       - architecture.md
+      - extending.md

@@ -1,1 +1,9 @@
-"""Fitting the barycentric coordinates of one target, and their derivative."""
+"""Fitting the barycentric coordinates of one target, and their derivative.
+
+Each step solves the barycenter and its adjoint, from the last ones and only as accurately as it needs.
+
+    tangent       linearises a barycenter's step
+    objective     makes the loss's gradient, and a model of its Hessian, from that
+    newton        takes quasi-Newton steps on the simplex
+    sensitivity   differentiates the minimum
+"""
