@@ -96,6 +96,12 @@ def test_a_nan_cost_is_invalid(adjoint):
             otx.sinkhorn(geometry, epsilon=1, adjoint=adjoint)
 
 
+def test_a_layer_warns_at_its_callers_line():
+    with pytest.warns(otx.ConvergenceWarning) as caught:
+        otx.nn.SinkhornLoss(epsilon=0.01, max_steps=2)(CLOUD)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
 @SOLVERS
 def test_running_out_of_steps(solver):
     def solve():

@@ -14,6 +14,7 @@ LAYERS = [
     {"geometry"},
     {"iteration"},
     {"plans"},
+    {"boundary"},
     {"solvers"},
     {"nn", "plot", "gaussian"},
     {"check", ""},

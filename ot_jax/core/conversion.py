@@ -112,11 +112,11 @@ def _warn(what: str, blur: float, distance: float, origin: str) -> None:
         f"The {what} lie so far from zero that float32 moves them by {blur:.2g}, beside differences of "
         f"{distance:.2g}. Subtract {origin} from them all{other}.",
         RuntimeWarning,
-        stacklevel=_levels_to_caller(),
+        stacklevel=levels_to_caller(),
     )
 
 
-def _levels_to_caller() -> int:
+def levels_to_caller() -> int:
     frame, levels = inspect.currentframe(), 0
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("ot_jax", "equinox"):
         frame, levels = frame.f_back, levels + 1

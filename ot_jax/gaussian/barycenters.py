@@ -8,6 +8,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
+from ot_jax.boundary import report
 from ot_jax.core.arrays import as_scalar, as_weights, check_key, dot, is_zero, working_dtype
 from ot_jax.core.eager import quick_jit
 from ot_jax.core.faults import (
@@ -26,7 +27,7 @@ from ot_jax.gaussian.procrustes import Procrustes, Stationarity
 from ot_jax.gaussian.recursion import Recursion
 from ot_jax.iteration.implicit import Implicit, implicit
 from ot_jax.iteration.loop import Loop
-from ot_jax.iteration.status import Solution, ending, report
+from ot_jax.iteration.status import Solution, ending
 
 
 class GaussianBarycenterSolution(Solution):

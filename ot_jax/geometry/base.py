@@ -119,7 +119,15 @@ def padded_shape(geometry: Geometry, *arguments: PyTree, more: float = 0) -> tup
     `more` is the call's work for each pair, beyond the cost.
     """
     work = geometry._work()
-    return None if work is None else size_classes(geometry.shape, work + more, (geometry, arguments))
+    if work is None or not resizable(arguments):
+        return None
+    return size_classes(geometry.shape, work + more, (geometry, arguments))
+
+
+def resizable(tree: PyTree) -> bool:
+    """Whether every geometry in it can be cut and padded."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Geometry))
+    return all(node._work() is not None for node in nodes if isinstance(node, Geometry))
 
 
 def resized_geometry(geometry: Geometry, rows: int, columns: int) -> Geometry:

@@ -1,17 +1,15 @@
 """How a solve ended, and how the user is told."""
 
 import enum
-import warnings
 from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Int, Scalar
 
 from ot_jax.core.arrays import is_traced, round_off
 from ot_jax.core.devices import on_tpu
-from ot_jax.core.faults import Faults, fault, poisoned, raise_faults
+from ot_jax.core.faults import Faults, fault, poisoned
 from ot_jax.iteration.loop import Loop, Run
 
 
@@ -41,7 +39,7 @@ _ADVICE = {
 }
 
 
-def _advice(status: Status) -> str:
+def advice_for(status: Status) -> str:
     return _ADVICE[status].format("" if on_tpu() else ", or use float64 inputs")  # a TPU has none
 
 
@@ -85,7 +83,7 @@ class Solution(eqx.Module):
 
         Use the returned solution, or the compiler drops the check. Under vmap one failure fails the batch.
         """
-        messages = [f"The solver did not converge: {_advice(status)}" for status in _ADVICE]
+        messages = [f"The solver did not converge: {advice_for(status)}" for status in _ADVICE]
         index = jnp.maximum(self.status - 1, 0)
         return eqx.branched_error_if(self, ~self.converged, index, messages)
 
@@ -121,19 +119,3 @@ def _brief(name: str, value: Array) -> str:
     if is_traced(value) or value.ndim or value.dtype.kind == "V":
         return f"{value.dtype}{list(value.shape)}"
     return Status(int(value)).name if name == "status" else f"{value.item():.6g}"
-
-
-def report(
-    solver: str, solution: Solution, faults: Faults, tol: Array | float, advice: str | None = None
-) -> None:
-    """Outside a trace, raise for invalid input and warn of a failure, with the status's advice or this."""
-    if is_traced(solution.status):
-        return
-    status = Status(int(np.asarray(solution.status).max()))
-    if status == Status.INVALID_INPUT:
-        raise_faults(faults)
-    elif status == Status.INFEASIBLE or (status != Status.CONVERGED and (is_traced(tol) or tol != 0)):
-        error = "" if is_traced(solution.error) else f" (error {np.max(solution.error):.2g})"
-        advice = advice or _advice(status)
-        message = f"{solver} did not converge in {np.max(solution.steps)} steps{error}: {advice}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -10,6 +10,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Scalar
 
+from ot_jax.boundary import report
 from ot_jax.core.arrays import (
     dot,
     finite_or_zero,
@@ -28,7 +29,7 @@ from ot_jax.geometry.base import check_geometry, flat_weights, prepared
 from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.implicit import Implicit
 from ot_jax.iteration.loop import Loop
-from ot_jax.iteration.status import Solution, Status, cost_fault, ending, report
+from ot_jax.iteration.status import Solution, Status, cost_fault, ending
 from ot_jax.iteration.undefined import undefined
 from ot_jax.iteration.unrolled import Adjoint
 from ot_jax.plans.lazy import Plan, RoundedPlan

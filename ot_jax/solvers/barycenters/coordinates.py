@@ -11,6 +11,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Scalar
 
+from ot_jax.boundary import report
 from ot_jax.core.arrays import as_array, as_scalar, flushed, is_zero, normalised, replace, working_dtype
 from ot_jax.core.batching import chunk_width, chunked_under_vmap, map_chunks
 from ot_jax.core.devices import on_cpu
@@ -21,7 +22,7 @@ from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import check_geometry
 from ot_jax.iteration import progress as bar
 from ot_jax.iteration.loop import Loop
-from ot_jax.iteration.status import Solution, Status, classify, report
+from ot_jax.iteration.status import Solution, Status, classify
 from ot_jax.solvers.barycenters import channels
 from ot_jax.solvers.barycenters.debiased import Debiased
 from ot_jax.solvers.barycenters.equation import Method, Workspace

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from ot_jax.boundary import call, report
 from ot_jax.core.arrays import is_zero, replace, select
 from ot_jax.core.devices import scalar_loops
 from ot_jax.core.eager import quick_jit
@@ -14,7 +15,7 @@ from ot_jax.core.faults import Faults
 from ot_jax.geometry import Geometry, Grid
 from ot_jax.iteration.implicit import Implicit
 from ot_jax.iteration.loop import Loop
-from ot_jax.iteration.status import Status, report
+from ot_jax.iteration.status import Status
 from ot_jax.iteration.unrolled import check_adjoint
 from ot_jax.plans.lazy import RoundedPlan, column_potential
 from ot_jax.plans.sparse import FinishedPlan, SparsePlan
@@ -22,7 +23,7 @@ from ot_jax.solvers.bounded import TransportSolution
 from ot_jax.solvers.certified.extragradient import Extragradient
 from ot_jax.solvers.certified.first_order import Earlier, Options, first_order
 from ot_jax.solvers.entropic.problem import Inputs
-from ot_jax.solvers.entropic.sinkhorn import in_size_class, warm_start
+from ot_jax.solvers.entropic.sinkhorn import warm_start
 from ot_jax.solvers.entropic.solve import SinkhornSolution
 from ot_jax.solvers.exact.transport import Exact, exactly
 
@@ -91,13 +92,13 @@ def transport(
     finish = method is None and not options.regularised and not is_zero(tol)
     size, (at_once, at_last) = sum(geometry.shape), _exact_sizes(geometry)
     if isinstance(method, Exact) or mass is not None or (finish and size <= at_once):
-        solution, faults = in_size_class(_exactly, inputs, earlier and earlier.dual, loop)
-    elif finish and size <= at_last and loop.max_steps > FIRST_ORDER_STEPS:
-        solution, faults = in_size_class(_finished, inputs, earlier, options)
-    elif options.method.parameters == "adaptive":
-        solution, faults = in_size_class(first_order, inputs, earlier, options)
-    else:  # the paper's constants depend on the number of points, so padding would change its iterates
-        solution, faults = first_order(inputs, earlier, options)
+        return call("transport", _exactly, inputs, earlier and earlier.dual, loop)
+    if finish and size <= at_last and loop.max_steps > FIRST_ORDER_STEPS:
+        return call("transport", _finished, inputs, earlier, options)
+    if options.method.parameters == "adaptive":
+        return call("transport", first_order, inputs, earlier, options)
+    # The paper's constants depend on the number of points, so padding would change its iterates.
+    solution, faults = first_order(inputs, earlier, options)
     report("transport", solution, faults, inputs.tol)
     return solution
 

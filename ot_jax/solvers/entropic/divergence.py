@@ -12,6 +12,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
 
+from ot_jax.boundary import call, resize
 from ot_jax.core.arrays import dot, quantile, replace, select, tiny
 from ot_jax.core.batching import over_batch
 from ot_jax.core.eager import quick_jit
@@ -21,7 +22,7 @@ from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import backend_of, padded_shape, prepared, self_geometries
 from ot_jax.iteration.implicit import Implicit
 from ot_jax.iteration.loop import Loop
-from ot_jax.iteration.status import Solution, cost_fault, report
+from ot_jax.iteration.status import Solution, cost_fault
 from ot_jax.iteration.unrolled import Adjoint, Unrolled
 from ot_jax.plans.lazy import Plan
 from ot_jax.solvers.entropic.accuracy import FOR_LOSSES, FOR_WEIGHTS, Goal, tightened
@@ -35,7 +36,6 @@ from ot_jax.solvers.entropic.solve import (
     Term,
     equation_of,
     iterate,
-    resized_solution,
     solve,
 )
 from ot_jax.solvers.entropic.symmetric import Symmetric
@@ -92,9 +92,8 @@ def _warm_start(solution: DivergenceSolution) -> WarmStart:
     return WarmStart(*ended, solution.value, self_a.outcome.g, cross.outcome.g, Target.of(self_b))
 
 
-def _resized(solution: Any, n: int, m: int) -> Any:
-    if isinstance(solution, WarmStart):
-        return solution.resized(n, m)
+@resize.register
+def _resize(solution: DivergenceSolution, n: int, m: int) -> DivergenceSolution:
     self_b, self_a, cross = solution._terms
     return replace(solution, _terms=(self_b.resized(m, m), self_a.resized(n, n), cross.resized(n, m)))
 
@@ -103,7 +102,7 @@ def _solution(term: Term) -> SinkhornSolution:
     geometry = term.equation.geometry
     if term.outcome.status.ndim or (shape := padded_shape(geometry, term)) is None:
         return _read(term)
-    return resized_solution(_read(term.resized(*shape)), *geometry.shape)
+    return resize(_read(term.resized(*shape)), *geometry.shape)
 
 
 @quick_jit
@@ -142,20 +141,25 @@ def sinkhorn_divergence(
     options = Options(
         method, adjoint, Loop.checked("sinkhorn_divergence", max_steps, history, progress), inputs.penalty
     )
-    solution, faults = _in_size_class(inputs, init, options)
-    report("sinkhorn_divergence", solution, faults, inputs.tol)
-    return solution if _solved_shape(solution) == geometry.shape else _resized(solution, *geometry.shape)
+    _check(inputs, init)
+    return call("sinkhorn_divergence", _divergence, inputs, init, options)
 
 
 def divergence_step(inputs: Inputs, init: WarmStart | None, max_steps: int) -> tuple[Scalar, WarmStart]:
     """The divergence, and the start for the next. The rest of the solution is never cut to size."""
-    solution, faults = _in_size_class(inputs, init, Options(None, None, Loop(max_steps), inputs.penalty))
-    report("sinkhorn_divergence", solution, faults, inputs.tol)
-    return solution.value, _warm_start(solution).resized(*inputs.geometry.shape)
+
+    def step(*arguments: Any) -> tuple[WarmStart, Faults]:
+        solution, faults = _divergence(*arguments)
+        return replace(_warm_start(solution), value=solution.value), faults
+
+    _check(inputs, init)
+    start = call(
+        "sinkhorn_divergence", step, inputs, init, Options(None, None, Loop(max_steps), inputs.penalty)
+    )
+    return start.value, replace(start, value=lax.stop_gradient(start.value))
 
 
-def _in_size_class(inputs: Inputs, init: Any, options: Options) -> tuple[DivergenceSolution, Faults]:
-    """The solution of the padded problem, if the call should be made there."""
+def _check(inputs: Inputs, init: Any) -> None:
     if not isinstance(init, DivergenceSolution | WarmStart | None):
         raise TypeError(
             f"`init` must be an earlier result of otx.sinkhorn_divergence, got {type(init).__name__}."
@@ -168,10 +172,6 @@ def _in_size_class(inputs: Inputs, init: Any, options: Options) -> tuple[Diverge
     if init is not None and init.status.ndim:
         raise ValueError("`init` is a batch of solutions. Map the call over it with jax.vmap.")
     self_geometries(inputs.geometry)  # it refuses a rectangular matrix, which padding could make square
-    fixed = isinstance(init, DivergenceSolution) and padded_shape(init._terms[2].equation.geometry) is None
-    if fixed or (padded := inputs.padded(init)) is None:
-        return _divergence(inputs, init, options)
-    return _divergence(padded, init and _resized(init, *padded.geometry.shape), options)
 
 
 @quick_jit

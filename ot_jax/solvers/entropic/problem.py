@@ -123,6 +123,10 @@ class Inputs(eqx.Module):
         if mass is not None and rho is not None:
             raise ValueError("`mass` and `rho` are two ways to leave mass behind. Set only one of them.")
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.geometry.shape
+
     def padded(self, *others: PyTree) -> Self | None:
         """The inputs in their size class, if a call with these other arguments should be made there."""
         if (shape := padded_shape(self.geometry, self, others)) is None:

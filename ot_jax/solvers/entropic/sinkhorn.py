@@ -1,18 +1,17 @@
 """Entropic transport between two measures."""
 
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
-from ot_jax.core.eager import quick_jit, resized
+from ot_jax.boundary import call
+from ot_jax.core.eager import quick_jit
 from ot_jax.core.faults import Faults, any_fault, scalar_faults
 from ot_jax.geometry import Geometry
 from ot_jax.iteration.loop import Loop
-from ot_jax.iteration.status import cost_fault, report
+from ot_jax.iteration.status import cost_fault
 from ot_jax.iteration.unrolled import Adjoint
 from ot_jax.solvers.entropic.accuracy import Goal
 from ot_jax.solvers.entropic.problem import Inputs
@@ -22,7 +21,6 @@ from ot_jax.solvers.entropic.solve import (
     SinkhornSolution,
     Term,
     equation_of,
-    resized_solution,
     solve,
 )
 
@@ -76,9 +74,7 @@ def sinkhorn(
     if not isinstance(init, SinkhornSolution | None):
         raise TypeError(f"`init` must be an earlier result of otx.sinkhorn, got {type(init).__name__}.")
     start = init and warm_start(init, geometry.weight_shapes[1])
-    solution, faults = in_size_class(_sinkhorn, inputs, start, options)
-    report("sinkhorn", solution, faults, inputs.tol)
-    return solution
+    return call("sinkhorn", _sinkhorn, inputs, start, options)
 
 
 def warm_start(init: Any, shape: tuple[int, ...]) -> Array:
@@ -89,17 +85,6 @@ def warm_start(init: Any, shape: tuple[int, ...]) -> Array:
             "Pass a solution of a problem of the same size, or None."
         )
     return init.g
-
-
-def in_size_class(
-    solver: Callable[..., Any], inputs: Inputs, start: PyTree, options: Any
-) -> tuple[Any, Faults]:
-    """Run `solver` on the padded problem, and cut its solution back. `start` holds scalars and columns."""
-    if (padded := inputs.padded(start)) is None:
-        return solver(inputs, start, options)
-    start = jax.tree.map(lambda x: resized(x, padded.geometry.shape[1:]) if x.ndim else x, start)
-    solution, faults = solver(padded, start, options)
-    return resized_solution(solution, *inputs.geometry.shape), faults
 
 
 @quick_jit

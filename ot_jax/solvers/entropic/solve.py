@@ -24,7 +24,7 @@ from ot_jax.iteration.implicit import Implicit, envelope, implicit
 from ot_jax.iteration.loop import Loop, Run
 from ot_jax.iteration.status import Solution, ending, tolerance
 from ot_jax.iteration.unrolled import Adjoint, Unrolled, check_adjoint, unroll
-from ot_jax.plans.lazy import Plan, batch_shape, entropic_map, resized_plan, transport_cost
+from ot_jax.plans.lazy import Plan, batch_shape, entropic_map, transport_cost
 from ot_jax.solvers.entropic.accuracy import PASS_SHARE, Goal
 from ot_jax.solvers.entropic.alternating import Alternating, Iteration
 from ot_jax.solvers.entropic.marginals import measure, polish
@@ -127,12 +127,6 @@ class SinkhornSolution(Solution):
     def entropic_map(self, x: ArrayLike) -> Array:
         """Carry new points `(k, d)` to the mean of y_j under `b_j exp((g_j - c(x, y_j)) / epsilon)`."""
         return entropic_map(self.plan, jnp.asarray(x) if batch_shape(self.plan) else as_points("x", x))
-
-
-def resized_solution(solution: Any, n: int, m: int) -> Any:
-    """A solution with potentials and a plan, cut to this shape."""
-    f, g = resized(solution.f, (n,)), resized(solution.g, (m,))
-    return replace(solution, f=f, g=g, plan=resized_plan(solution.plan, n, m))
 
 
 class Outcome(NamedTuple):

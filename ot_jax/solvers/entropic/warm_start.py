@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Scalar
 
+from ot_jax.boundary import resize
 from ot_jax.core.arrays import Columns, Rows, replace
 from ot_jax.core.digest import digest
 from ot_jax.core.eager import resized
@@ -59,13 +60,14 @@ class WarmStart(Solution):
     def shape(self) -> tuple[int, int]:
         return self.own_g.shape[-1], self.cross_g.shape[-1]
 
-    def resized(self, n: int, m: int) -> "WarmStart":
-        cross_g, f, g = (resized(x, (m,)) for x in (self.cross_g, self.target.f, self.target.g))
-        return replace(
-            self, own_g=resized(self.own_g, (n,)), cross_g=cross_g, target=self.target._replace(f=f, g=g)
-        )
-
     def potentials(self, like: Array) -> list[Array]:
         """Those from which to solve b with b, a with a, and a with b. NaN asks a solver to start cold."""
         found = lax.stop_gradient([self.target.g, self.own_g, self.cross_g])
         return [jnp.where(g.any(), g, jnp.nan).astype(like.dtype) for g in found]
+
+
+@resize.register
+def _resize(start: WarmStart, n: int, m: int) -> WarmStart:
+    cross_g, f, g = (resized(x, (m,)) for x in (start.cross_g, start.target.f, start.target.g))
+    own_g, target = resized(start.own_g, (n,)), start.target._replace(f=f, g=g)
+    return replace(start, own_g=own_g, cross_g=cross_g, target=target)

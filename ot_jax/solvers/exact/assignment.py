@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int, Scalar
 
+from ot_jax.boundary import report, resize
 from ot_jax.core.arrays import replace, working_dtype
 from ot_jax.core.eager import quick_jit, resized
 from ot_jax.core.faults import Faults, any_fault, poisoned
@@ -20,11 +21,10 @@ from ot_jax.geometry.base import (
     padded_shape,
     prepared,
 )
-from ot_jax.iteration.status import Solution, classify, cost_fault, report
+from ot_jax.iteration.status import Solution, classify, cost_fault
 from ot_jax.iteration.undefined import undefined
 from ot_jax.plans.sparse import MatchingPlan, SparsePlan
 from ot_jax.solvers.entropic.problem import Problem
-from ot_jax.solvers.entropic.solve import resized_solution
 from ot_jax.solvers.exact.networks import Entries
 from ot_jax.solvers.exact.pairing import optimal_pairing
 from ot_jax.solvers.exact.value import change_of_value
@@ -94,7 +94,7 @@ def assignment(
         solution, faults = _assignment(
             padded, *masks, flipped=shape[0] > shape[1] or (shape[0] == shape[1] and n > m)
         )
-        solution = replace(resized_solution(solution, n, m), match=resized(solution.match, (n,)))
+        solution = replace(resize(solution, n, m), match=resized(solution.match, (n,)))
     report("assignment", solution, faults, jnp.asarray(TOL))
     return solution
 

@@ -11,6 +11,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Scalar
 
+from ot_jax.boundary import report
 from ot_jax.core.arrays import as_array, as_scalar, check_count, check_key, replace, tangent_only
 from ot_jax.core.batching import over_batch
 from ot_jax.core.callables import fingerprint
@@ -20,7 +21,7 @@ from ot_jax.core.faults import Faults, any_fault, fault, poisoned, positive_faul
 from ot_jax.geometry.point_cloud import as_points
 from ot_jax.iteration.implicit import Implicit, implicit
 from ot_jax.iteration.loop import Loop
-from ot_jax.iteration.status import Solution, ending, report
+from ot_jax.iteration.status import Solution, ending
 from ot_jax.iteration.undefined import undefined
 from ot_jax.solvers.free.domains import Domain
 from ot_jax.solvers.free.langevin import Density, Langevin

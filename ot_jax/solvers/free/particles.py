@@ -13,6 +13,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Scalar
 
+from ot_jax.boundary import report
 from ot_jax.core.arrays import as_scalar, check_count, dot, quantile, select
 from ot_jax.core.clouds import Clouds
 from ot_jax.core.eager import quick_jit
@@ -22,7 +23,7 @@ from ot_jax.geometry import PointCloud
 from ot_jax.geometry.point_cloud import as_points, centred_cloud
 from ot_jax.iteration.implicit import stationary
 from ot_jax.iteration.loop import Loop, Signal, Solver
-from ot_jax.iteration.status import Solution, ending, report
+from ot_jax.iteration.status import Solution, ending
 from ot_jax.iteration.undefined import undefined
 from ot_jax.solvers.entropic.accuracy import Goal
 from ot_jax.solvers.entropic.problem import Problem, dual

@@ -3,19 +3,21 @@
 import functools
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Scalar
 
+from ot_jax.boundary import call, resize
 from ot_jax.core.arrays import as_array, replace
 from ot_jax.core.eager import quick_jit, resized
 from ot_jax.core.faults import Faults
 from ot_jax.geometry import Geometry
-from ot_jax.geometry.base import backend_of, padded_shape
+from ot_jax.geometry.base import backend_of
 from ot_jax.iteration.implicit import Implicit
 from ot_jax.iteration.loop import Loop
-from ot_jax.iteration.status import Solution, report
-from ot_jax.plans.lazy import Plan, batch_shape, geometry_of, resized_plan
+from ot_jax.iteration.status import Solution
+from ot_jax.plans.lazy import Plan, batch_shape
 from ot_jax.solvers.gromov.inputs import Inputs
 from ot_jax.solvers.gromov.solve import GromovWassersteinSolution, Options, Start, solve
 
@@ -95,14 +97,7 @@ def gromov_wasserstein(
     """
     inputs = Inputs(first, second, a, b, epsilon, cross, alpha, rho, tol)
     options = _options("gromov_wasserstein", adjoint, max_steps, history, progress)
-    start = _start(init, inputs.shape)
-    if (padded := _padded(inputs, start)) is None:
-        solution, faults = _solve(inputs, start, options)
-    else:
-        solution, faults = _solve(padded, _resized_start(start, *padded.shape), options)
-        solution = _resized(solution, *inputs.shape)
-    report("gromov_wasserstein", solution, faults, inputs.tol)
-    return solution
+    return call("gromov_wasserstein", _solve, inputs, _start(init, inputs.shape), options)
 
 
 def gromov_wasserstein_divergence(
@@ -141,22 +136,9 @@ def gromov_wasserstein_divergence(
     given: tuple[Any, ...] = init, None, None
     if isinstance(init, GromovWassersteinDivergenceSolution):
         given = init.cross, init.self_a, init.self_b
-    starts = tuple(map(_start, given, _shapes(inputs)))
-    if (padded := _padded(inputs, *starts)) is None:
-        solution, faults = _divergence(inputs, starts, options)
-    else:
-        starts = tuple(
-            _resized_start(start, *shape) for start, shape in zip(starts, _shapes(padded), strict=True)
-        )
-        solution, faults = _divergence(padded, starts, options)
-        names = "cross", "self_a", "self_b"
-        terms = {
-            name: _resized(getattr(solution, name), *shape)
-            for name, shape in zip(names, _shapes(inputs), strict=True)
-        }
-        solution = replace(solution, **terms)
-    report("gromov_wasserstein_divergence", solution, faults, inputs.tol)
-    return solution
+    n, m = inputs.shape
+    starts = _Starts(*map(_start, given, ((n, m), (n, n), (m, m))))
+    return call("gromov_wasserstein_divergence", _divergence, inputs, starts, options)
 
 
 def _options(name: str, adjoint: Any, *loop: Any) -> Options:
@@ -180,27 +162,26 @@ def _start(init: Any, shape: tuple[int, int]) -> Start | None:
     return Start(plan, isinstance(init, GromovWassersteinSolution | GromovWassersteinDivergenceSolution))
 
 
-def _shapes(inputs: Inputs) -> tuple[tuple[int, int], ...]:
-    n, m = inputs.shape
-    return (n, m), (n, n), (m, m)
+class _Starts(eqx.Module):
+    cross: Start | None
+    self_a: Start | None
+    self_b: Start | None
 
 
-def _padded(inputs: Inputs, *starts: Start | None) -> Inputs | None:
-    plans = (start.plan for start in starts if start is not None and isinstance(start.plan, Plan))
-    return None if any(padded_shape(geometry_of(plan)) is None for plan in plans) else inputs.padded(starts)
+@resize.register(_Starts)
+@resize.register(GromovWassersteinDivergenceSolution)
+def _resize_terms(terms: Any, n: int, m: int) -> Any:
+    self_a, self_b = resize(terms.self_a, n, n), resize(terms.self_b, m, m)
+    return replace(terms, cross=resize(terms.cross, n, m), self_a=self_a, self_b=self_b)
 
 
-def _resized_start(start: Start | None, n: int, m: int) -> Start | None:
-    if start is None:
-        return None
-    plan = start.plan
+@resize.register(Start)
+@resize.register(GromovWassersteinSolution)
+def _resize_plan(holder: Any, n: int, m: int) -> Any:
+    plan = holder.plan
     return replace(
-        start, plan=resized_plan(plan, n, m) if isinstance(plan, Plan) else resized(plan, (n, m), "constant")
+        holder, plan=resize(plan, n, m) if isinstance(plan, Plan) else resized(plan, (n, m), "constant")
     )
-
-
-def _resized(solution: GromovWassersteinSolution, n: int, m: int) -> GromovWassersteinSolution:
-    return replace(solution, plan=resized_plan(solution.plan, n, m))
 
 
 _solve = quick_jit(solve)
@@ -208,12 +189,12 @@ _solve = quick_jit(solve)
 
 @quick_jit
 def _divergence(
-    inputs: Inputs, starts: tuple[Start | None, ...], options: Options
+    inputs: Inputs, starts: _Starts, options: Options
 ) -> tuple[GromovWassersteinDivergenceSolution, Faults]:
     options = replace(options, subtracted=True)
-    cross, faults = solve(inputs, starts[0], options)
+    cross, faults = solve(inputs, starts.cross, options)
     terms = [cross]
-    for own, start in zip(inputs.against_themselves(), starts[1:], strict=True):
+    for own, start in zip(inputs.against_themselves(), (starts.self_a, starts.self_b), strict=True):
         symmetric = own.penalty is None and (own.cross is None or backend_of(own.cross).costs.symmetric)
         term, more = solve(own, start, replace(options, itself=True, symmetric=symmetric))
         terms.append(term)

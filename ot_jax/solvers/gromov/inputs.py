@@ -24,9 +24,9 @@ from ot_jax.geometry.base import (
     check_weights,
     flat_weights,
     geometry_faults,
-    padded_shape,
     padded_weights,
     prepared,
+    resizable,
     resized_geometry,
     self_geometries,
     targets,
@@ -88,9 +88,7 @@ class Inputs(eqx.Module):
 
     def padded(self, *others: PyTree) -> Self | None:
         """The inputs in their size class, if a call with these other arguments should be made there."""
-        if any(padded_shape(each) is None for each in (self.first, self.second, self.cross or self.first)):
-            return None
-        if (shape := size_classes(self.shape, WORK, (self, others))) is None:
+        if not resizable((self, others)) or (shape := size_classes(self.shape, WORK, (self, others))) is None:
             return None
         a, b = (
             padded_weights(w, self.shape[k], shape[k], self.tol.dtype) for k, w in enumerate((self.a, self.b))

@@ -10,13 +10,14 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Scalar
 
 from ot_jax.backends.functions import check_exponent
+from ot_jax.boundary import report
 from ot_jax.core.arrays import as_array, as_scalar, dot, replace, round_off
 from ot_jax.core.clouds import Clouds, Parts
 from ot_jax.core.eager import quick_jit
 from ot_jax.core.faults import Faults, any_fault, non_negative_fault, poisoned, positive_fault
 from ot_jax.iteration.implicit import stationary
 from ot_jax.iteration.loop import Loop
-from ot_jax.iteration.status import Solution, ending, report
+from ot_jax.iteration.status import Solution, ending
 from ot_jax.solvers.entropic.penalty import is_berg
 from ot_jax.solvers.line.corners import attached
 from ot_jax.solvers.line.frank_wolfe import FrankWolfe

@@ -10,13 +10,14 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from ot_jax.backends.functions import check_exponent
+from ot_jax.boundary import report
 from ot_jax.core.arrays import as_array, check_count, check_key, dot, replace
 from ot_jax.core.blocks import block_height, map_blocks
 from ot_jax.core.eager import quick_jit
 from ot_jax.core.faults import Faults, any_fault, fault
 from ot_jax.geometry import PointCloud
 from ot_jax.iteration.loop import Loop
-from ot_jax.iteration.status import Solution, report
+from ot_jax.iteration.status import Solution
 from ot_jax.solvers.entropic.problem import Inputs
 from ot_jax.solvers.line.frank_wolfe import FrankWolfe
 from ot_jax.solvers.line.measures import LineOptions

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
 
 from ot_jax.backends.functions import check_exponent
+from ot_jax.boundary import report
 from ot_jax.core.arrays import replace, working_dtype
 from ot_jax.core.batching import batch_max
 from ot_jax.core.clouds import Parts
@@ -19,7 +20,7 @@ from ot_jax.geometry import PointCloud
 from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.implicit import stationary
 from ot_jax.iteration.loop import Loop
-from ot_jax.iteration.status import ending, report
+from ot_jax.iteration.status import ending
 from ot_jax.plans.sparse import SparsePlan
 from ot_jax.solvers.bounded import TransportSolution
 from ot_jax.solvers.entropic.penalty import Pair

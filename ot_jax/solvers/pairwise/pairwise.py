@@ -11,12 +11,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from ot_jax.backends.functions import Custom, make_cost
+from ot_jax.boundary import report
 from ot_jax.core.arrays import check_count, check_flag, is_zero
 from ot_jax.core.clouds import Clouds
 from ot_jax.core.faults import Faults, fault, merged
 from ot_jax.geometry.point_cloud import PointCloud, as_points
 from ot_jax.iteration.loop import Loop
-from ot_jax.iteration.status import Solution, report
+from ot_jax.iteration.status import Solution
 from ot_jax.solvers.entropic.problem import Inputs
 from ot_jax.solvers.pairwise.runner import Found, Measure, Runner, Settings, array_module
 

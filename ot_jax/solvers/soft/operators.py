@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
 
 from ot_jax.backends.kernel import shares
+from ot_jax.boundary import report
 from ot_jax.core.arrays import (
     as_array,
     as_scalar,
@@ -31,7 +32,7 @@ from ot_jax.core.arrays import (
 from ot_jax.core.eager import quick_jit
 from ot_jax.core.faults import Faults, any_fault, fault, finite_fault, poisoned, positive_fault
 from ot_jax.geometry import PointCloud
-from ot_jax.iteration.status import Solution, Status, report
+from ot_jax.iteration.status import Solution, Status
 from ot_jax.solvers.entropic.sinkhorn import sinkhorn
 from ot_jax.solvers.soft.newton import soft_plan
 from ot_jax.solvers.soft.pieces import piece_medians
