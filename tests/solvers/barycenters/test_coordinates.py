@@ -1,3 +1,5 @@
+import functools
+
 import hypothesis
 import hypothesis.strategies as st
 import jax
@@ -8,6 +10,7 @@ import pytest
 import reference
 from cases import assert_close, small_digits
 from hardware import on_a_device
+from jax.experimental import io_callback
 from reference_fit import absolute, kullback_leibler, polish
 from scipy.optimize import minimize
 from sklearn.datasets import load_digits, load_sample_image
@@ -99,6 +102,22 @@ def on_the_host(mu, target):
 def on_the_host_jvp(primals, tangents):
     slope = jax.pure_callback(lambda mu, target: 2 * (mu - target), primals[0], *primals)
     return on_the_host(*primals), slope @ (tangents[0] - tangents[1])
+
+
+def logged(mu, target, ordered):
+    value = ((mu - target) ** 2).sum()
+    io_callback(lambda _: None, None, jax.lax.stop_gradient(value), ordered=ordered)
+    return value
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_a_loss_may_log_on_a_device(ordered):
+    def fit(targets):
+        loss = functools.partial(logged, ordered=ordered)
+        return otx.barycentric_coordinates(otx.Grid(24), BUMPS, targets, epsilon=0.02, loss=loss).weights
+
+    with on_a_device():
+        assert jax.eval_shape(fit, BUMPS).shape == (3, 3)
 
 
 def test_a_loss_needs_no_second_derivative_and_no_vmap():

@@ -118,10 +118,10 @@ class _Custom(Loss):
 
     def has_vmap(self, target: Array) -> bool:
         try:
-            jax.eval_shape(jax.vmap(jax.value_and_grad(self)), target[None], target[None])
-        except NotImplementedError:  # it calls the host
+            traced = jax.make_jaxpr(jax.vmap(jax.value_and_grad(self)))(target[None], target[None])
+        except (NotImplementedError, ValueError):  # it calls the host
             return False
-        return True
+        return not traced.effects  # which a batched loop could not keep to the targets that still step
 
 
 def make_loss(
