@@ -32,7 +32,8 @@ from ot_jax.solvers.barycenters.fitting.newton import LOOSEST_AIM, Newton, Newto
 from ot_jax.solvers.barycenters.fitting.objective import Objective
 from ot_jax.solvers.barycenters.fitting.sensitivity import Minimum, as_found, at_minimum
 from ot_jax.solvers.barycenters.inputs import BarycenterInputs
-from ot_jax.solvers.barycenters.solve import choose_adjoint
+from ot_jax.solvers.barycenters.solve import FOR_DERIVATIVES, choose_adjoint
+from ot_jax.solvers.entropic.accuracy import tightened
 
 POLISHING_STEPS = 200  # Newton's, from an optimiser's weights to the minimum that is differentiated
 
@@ -188,7 +189,11 @@ def _coordinates(
     bad = jax.vmap(lambda target: any_fault(weight_faults("targets", target)))(flat) | any_fault(faults)
     shape = problem.geometry.weight_shapes[0] if axis is None else targets.shape[1:]
     measures = normalised(flat).reshape(-1, *shape)
-    objective = Objective(equation, atoms, shares, loss, measures[0], entropy, axis, method.accelerate)
+    # A derivative in the cost or epsilon is a small difference of large terms, which feel any error.
+    accuracy = lax.stop_gradient(tightened(jnp.ones_like(problem.tol), equation, to=FOR_DERIVATIVES))
+    objective = Objective(
+        equation, atoms, shares, loss, measures[0], entropy, accuracy, axis, method.accelerate
+    )
     kernels = lax.stop_gradient(objective).kernels()
     nbytes, shared = (size * dtype.itemsize for size in (objective.workspace(), problem.first.workspace()))
     fit = chunked_under_vmap(

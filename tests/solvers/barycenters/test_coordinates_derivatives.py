@@ -10,6 +10,7 @@ import pytest
 from cases import assert_close, small_digits
 from reference import grid_cost, grid_points
 from reference_fit import Barycenters, absolute, polish
+from sklearn.datasets import load_digits
 
 import ot_jax as otx
 
@@ -131,3 +132,22 @@ def test_the_loss_and_the_reconstruction_are_differentiable_twice(rng):
     first, second = jax.jit(lambda t: jax.jvp(jax.grad(ours), (t,), (1.0,)))(0.2)
     assert_close(first, (ahead - behind) / (2 * h), 0.05)
     assert_close(second, (ahead - 2 * here + behind) / h**2, 0.05)
+
+
+def test_each_targets_derivative_in_epsilon():
+    """It is a small difference of large terms, and so needs more accurate barycenters than the others do."""
+    digits, options = np.float32(load_digits().images), {"entropy": 1e-4}
+    atoms, targets = digits[:4], digits[[7, 14, 38]]
+
+    def fit(epsilon):
+        weights = otx.barycentric_coordinates(
+            otx.Grid((8, 8)), atoms, targets, epsilon=epsilon, **options
+        ).weights
+        return weights, weights
+
+    slopes, weights = jax.jit(jax.jacfwd(fit, has_aux=True))(0.03)
+    for target, start, slope in zip(targets, weights, slopes, strict=True):
+        ahead, behind = (
+            polish(atoms, target, start, epsilon=0.03 + h, smoothing=0.01, **options) for h in (1e-4, -1e-4)
+        )
+        assert_close(slope, (ahead - behind) / 2e-4, 0.03)

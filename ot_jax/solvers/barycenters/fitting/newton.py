@@ -22,6 +22,7 @@ from ot_jax.solvers.barycenters.fitting.objective import Objective, Trial
 
 LOOSEST_AIM = 0.025  # derivatives need this much, and the last steps are cheap
 UNPENALISED_AIM = 0.01  # with no penalty the minimum may be flat, and they need more
+WEIGHTS_SLACK = 500.0  # the aim, over the accuracy that a derivative needs of the barycenters
 FLATTEST = 0.1  # the least share of Gauss-Newton's curvature that the model keeps
 MEMORY = 12  # secant pairs
 REFRESH = 0.15  # the distance that the weights travel on one Gauss-Newton matrix
@@ -112,11 +113,16 @@ class Newton(Solver[NewtonState]):
     @property
     def _aim(self) -> Scalar:
         loosest = UNPENALISED_AIM if self.objective.entropy is None else LOOSEST_AIM
-        return jnp.minimum(self.tol, loosest / self.objective.loss.sharpness)
+        needed = jnp.minimum(loosest / self.objective.loss.sharpness, WEIGHTS_SLACK * self.objective.accuracy)
+        return jnp.minimum(self.tol, needed)
+
+    @property
+    def _finest(self) -> Scalar:
+        return jnp.minimum(finest_accuracy(self._aim), self.objective.accuracy)
 
     def _near(self, state: NewtonState) -> Array:
         """Whether the model, at an accurate point, puts the minimum within the aim."""
-        return (state.error <= self._aim) & (state.accuracy <= 3 * finest_accuracy(self._aim))
+        return (state.error <= self._aim) & (state.accuracy <= 3 * self._finest)
 
     def _propose(self, state: NewtonState, first: Array) -> Move:
         """Go towards the model's minimum. If that is near but not credible, probe the steepest vertex."""
@@ -125,7 +131,7 @@ class Newton(Solver[NewtonState]):
         distance = jnp.abs(goal - here).sum()
         length = jnp.minimum(distance, jnp.where(probing, PROBE, state.radius))
         # A long step needs only a rough barycenter. The first has no length, so it assumes one.
-        assumed, finest = jnp.where(first, jnp.where(self.warm, 0.1, 1), length), finest_accuracy(self._aim)
+        assumed, finest = jnp.where(first, jnp.where(self.warm, 0.1, 1), length), self._finest
         return Move(
             weights=jnp.where(length < distance, here + length / distance * (goal - here), goal),
             length=length,

@@ -63,6 +63,7 @@ class Objective(eqx.Module):
     loss: Loss
     target: Array
     entropy: Scalar | None
+    accuracy: Scalar  # the most error that a derivative allows in the last barycenters
     axis: int | None = eqx.field(static=True)  # of the channels
     accelerate: bool = eqx.field(static=True)
 
