@@ -1,5 +1,6 @@
 """Control over what `jax.vmap` does to a computation."""
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -66,10 +67,10 @@ def chunked_under_vmap(
     return call
 
 
-def chunk_width(size: int, nbytes: int, once: int = 0) -> int:
+def chunk_width(size: int, nbytes: int, once: int = 0, most: int = sys.maxsize) -> int:
     """How many of `size` workspaces to hold at a time, if they share the part `once` of their `nbytes`."""
     budget = CPU_BUDGET if on_cpu() else DEVICE_BUDGET
-    chunks = -(-size // max(1, max(budget, once) // (nbytes - once)))
+    chunks = -(-size // max(1, min(most, max(budget, once) // (nbytes - once))))
     return -(-size // max(chunks, 1))
 
 

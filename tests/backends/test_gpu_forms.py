@@ -163,7 +163,7 @@ def test_targets_are_fitted_side_by_side_in_chunks(monkeypatch, capsys):
     digits = np.float32(small_digits(7)[::500])
     atoms, targets, probe = digits[:3], digits[3:], np.random.default_rng(0).normal(size=(7, 3))
     targets[2, 0, 0] = np.nan
-    monkeypatch.setattr(batching, "DEVICE_BUDGET", 50_000)
+    monkeypatch.setattr(coordinates, "CHUNK_NUMBERS", 5 * atoms.size)
 
     def loss(targets):
         options = {"epsilon": 0.05, "entropy": 1e-3, "method": otx.IBP(), "progress": True}

@@ -35,6 +35,8 @@ from ot_jax.solvers.barycenters.inputs import BarycenterInputs
 from ot_jax.solvers.barycenters.solve import FOR_DERIVATIVES, choose_adjoint
 from ot_jax.solvers.entropic.accuracy import tightened
 
+# The potentials of one chunk of targets. For eight times as many, XLA spent minutes tuning a GPU's products.
+CHUNK_NUMBERS = 2**19
 POLISHING_STEPS = 200  # Newton's, from an optimiser's weights to the minimum that is differentiated
 
 
@@ -218,7 +220,8 @@ def _coordinates(
         return CoordinatesSolution(**vars(ended), **poisoned(results, jnp.isnan(ended.error)))
 
     # A chunk waits for its slowest fit at each step. That pays only where one fit leaves the device idle.
-    width = 1 if on_cpu() or not loss.has_vmap(measures[0]) else chunk_width(len(targets), nbytes, shared)
+    most = 1 if on_cpu() or not loss.has_vmap(measures[0]) else CHUNK_NUMBERS // atoms.size
+    width = chunk_width(len(targets), nbytes, shared, most)
     stack = jnp.arange(len(targets)), measures, starts, bad
     solution = lax.map(fit_one, stack) if width == 1 else map_chunks(jax.vmap(fit_one), stack, width)
     broken = fault(
