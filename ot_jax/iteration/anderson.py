@@ -84,6 +84,6 @@ def _solve(system: Array, b: Array) -> Array:
         row = row / jnp.where(entry(row, k) > 0, entry(row, k), jnp.nan)
         return jnp.where(jnp.arange(len(b))[:, None] == k, row, rows - column[:, None] * row)
 
-    # Each step reads four entries of the last, so XLA would compute the system hundreds of times over.
+    # Each step reads four entries of the last, so whatever XLA fuses into the first is computed many times.
     rows = lax.optimization_barrier(jnp.column_stack([system, b]))
     return lax.fori_loop(0, len(b), eliminate, rows, unroll=min(len(b), 16))[:, -1]
