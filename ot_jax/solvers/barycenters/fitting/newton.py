@@ -86,7 +86,8 @@ class Newton(Solver[NewtonState]):
         """Try a move, learn from it whether it is accepted or not, and minimise the new model."""
         old, first = state.point, count == 0
         move = self._propose(state, first)
-        new = self.objective.evaluate(move.weights, old, move.accuracy, self.kernels, move.curved)
+        enough = finest_accuracy(self._aim)  # a derivative's need may lie within the round-off
+        new = self.objective.evaluate(move.weights, old, move.accuracy, self.kernels, move.curved, enough)
 
         # A step within the old point's own error says nothing of the loss or its curvature.
         informative = move.probing | (move.length > 3 * jnp.minimum(old.error, state.accuracy))

@@ -109,23 +109,30 @@ class Objective(eqx.Module):
         )
 
     def evaluate(
-        self, weights: Weights, near: Trial, tol: Scalar, kernels: Workspace, curved: Array | None = None
+        self,
+        weights: Weights,
+        near: Trial,
+        tol: Scalar,
+        kernels: Workspace,
+        curved: Array | None = None,
+        enough: Scalar | None = None,
     ) -> Trial:
         """Solve the barycenters, and then their adjoints, to `tol`. They start from those of `near`.
 
-        Unless `curved` is true, the model of the Hessian is that of `near`.
+        Unless `curved` is true, the model of the Hessian is that of `near`. A solve that stalls within a
+        looser error that is `enough` does not count as exhausted.
         """
 
         def barycenter(atoms: Array, start: Solved) -> tuple[Solved, Scalar, Array]:
             equation = self.at(atoms, weights)
             problem = _Barycenter(equation, equation.with_measures(kernels))
-            return _iterate(problem, start, tol, self.accelerate)
+            return _iterate(problem, start, tol, enough, self.accelerate)
 
         def adjoint(atoms: Array, solved: Solved, slope: Support, start: Tangent) -> _Slopes:
             equation = self.at(atoms, weights)
             linear = Linearised(equation, equation.with_measures(kernels), solved)
             shift, size = unit_shift(slope, linear.mu)
-            tangent, error, exhausted = _iterate(_Adjoint(linear, shift), start, tol, True)
+            tangent, error, exhausted = _iterate(_Adjoint(linear, shift), start, tol, enough, True)
             gradient = size * dot(linear.shifts(), linear.mu * tangent.log_masses)
 
             def curvature() -> tuple[Array, Matrix]:
@@ -180,10 +187,14 @@ def unit_shift(slope: Support, mu: Support) -> tuple[Support, Scalar]:
     return slope / size, size
 
 
-def _iterate(problem: FixedPoint, start: Any, tol: Scalar, accelerate: bool) -> tuple[Any, Scalar, Array]:
+def _iterate(
+    problem: FixedPoint, start: Any, tol: Scalar, enough: Scalar | None, accelerate: bool
+) -> tuple[Any, Scalar, Array]:
     """The result, its error, and whether the steps ran out. There is no annealing, so one kernel serves."""
     depth = anderson_depth(start.z.size) if accelerate else 0
-    solver = Accelerated(problem, jnp.ones_like(tol), tol, jnp.zeros((), jnp.int32), depth, INNER_STEPS)
+    solver = Accelerated(
+        problem, jnp.ones_like(tol), tol, jnp.zeros((), jnp.int32), depth, INNER_STEPS, enough
+    )
     run = Loop(INNER_STEPS).run(solver, solver.init(start.z, start, warm=False, skip=jnp.isnan(tol)))
     broken = jnp.isnan(run.state.error)
     return run.state.result, jnp.where(broken, jnp.nan, run.state.best), ~run.state.done
