@@ -58,7 +58,8 @@ class Costs(eqx.Module):
     def height(self, numbers_per_pair: int = 1, most: int = 64) -> int:
         """The rows in a block, of which a CPU takes at `most` so many."""
         n, m = self.shape
-        # Never one large block: under vmap it would be a copy of the cost for each batch element.
+        # Never one large block: under vmap it would be a copy of the cost for each batch element. A GPU
+        # takes a small problem whole, since each block costs it several launches.
         least = max(32, GPU_SMALL_BLOCK // (m * numbers_per_pair) if on_gpu() else 0)
         return block_height(n, m * numbers_per_pair, min(most if on_cpu() else n, max(least, n // 8)))
 

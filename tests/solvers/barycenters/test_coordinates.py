@@ -1,3 +1,4 @@
+import contextlib
 import functools
 
 import hypothesis
@@ -120,9 +121,10 @@ def test_a_loss_may_log_on_a_device(ordered):
         assert jax.eval_shape(fit, BUMPS).shape == (3, 3)
 
 
-def test_a_loss_needs_no_second_derivative_and_no_vmap():
+@pytest.mark.parametrize("form", [contextlib.nullcontext, on_a_device], ids=["default", "device"])
+def test_a_loss_needs_no_second_derivative_and_no_vmap(form):
     targets = blends(BUMPS, (24,), 0.02)
-    with on_a_device():
+    with form():
         fit = otx.barycentric_coordinates(otx.Grid(24), BUMPS, targets, epsilon=0.02, loss=on_the_host)
     assert np.abs(fit.weights - KNOWN).max() < 0.01
 
