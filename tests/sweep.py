@@ -119,7 +119,6 @@ def divergence(seed):
 
 
 def pairwise(seed):
-    """Outside jit, where the brief solver has the first try."""
     x, y, a, b, epsilon = awkward.cloud(seed + 8000)
     with warnings.catch_warnings(action="ignore"):
         solution = otx.pairwise([x, y], masses=[a, b], epsilon=epsilon)

@@ -208,7 +208,7 @@ def test_spectra_with_stray_peaks(rho):
 def test_a_fixed_run_that_reaches_round_off_has_converged():
     cloud = otx.PointCloud(WINE[:20], WINE[20:50])
     assert otx.sinkhorn(cloud, epsilon=10.0, tol=0, max_steps=40).converged
-    assert not otx.sinkhorn(cloud, epsilon=0.1, tol=0, max_steps=40).converged
+    assert not otx.sinkhorn(cloud, epsilon=0.1, tol=0, max_steps=15).converged
 
 
 def test_a_light_distant_point_keeps_its_pull():

@@ -16,7 +16,7 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Scalar
+from jaxtyping import Array, Scalar
 
 from ot_jax.backends.kernel import Kernel, Scaling
 from ot_jax.core.arrays import Columns, Rows, light_share, log_weights, tiny
@@ -24,6 +24,11 @@ from ot_jax.core.elementary import capped_exp, exp, log
 
 Response = Callable[[Array], Array]  # elementwise
 Minima = Callable[[Columns, Rows], tuple[Rows, Columns]]  # `Backend.minima`
+
+
+def kernel_reach(like: Array) -> float:
+    """A kernel is accurate for offsets within about a quarter of the exponent's range."""
+    return -0.27 * math.log(tiny(like))
 
 
 class Softmins(eqx.Module):
@@ -34,7 +39,11 @@ class Softmins(eqx.Module):
     """
 
     f0: Rows
-    stranded: Bool[Array, ""]  # some mass has no allowed partner
+    isolated: tuple[Array, Array] | None  # the points with no allowed partner, if a pair may be forbidden
+
+    def softmin(self, side: int, found: Array) -> Array:
+        """A side's soft-minima, with inf at those points."""
+        return found if self.isolated is None else jnp.where(self.isolated[side], jnp.inf, found)
 
     @abc.abstractmethod
     def sweep(self, x: Columns, respond: Response | None = None) -> tuple[Rows, Columns]:
@@ -66,6 +75,7 @@ class ScaledSoftmins(Softmins):
         a: Rows,
         b: Columns,
         epsilon: Scalar,
+        forbids: bool,
     ):
         mass, log_b = a.sum(), log_weights(b)
         self.a, self.epsilon = a / mass, epsilon
@@ -75,7 +85,7 @@ class ScaledSoftmins(Softmins):
         least, s = minima(
             g + epsilon * log_b, jnp.where(self.a < floored, epsilon * log_weights(self.a), lift)
         )
-        self.stranded = ((least == jnp.inf) & (a > 0)).any() | ((s == jnp.inf) & (b > 0)).any()
+        self.isolated = (least == jnp.inf, s == jnp.inf) if forbids else None
         self.f0, s = jnp.where(least == jnp.inf, 0, least + lift), jnp.where(s == jnp.inf, g, s)
         # The cap binds only between two points of next to no mass.
         self.kernel = kernel(Scaling(self.f0, s, 1 / epsilon, cap=-0.68 * math.log(tiny(s))))

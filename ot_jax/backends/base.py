@@ -147,7 +147,8 @@ class Backend(eqx.Module):
 
     def anchored(self, g: Columns, a: Rows, b: Columns, epsilon: Scalar) -> Softmins:
         """Fast soft-minima for potentials near g."""
-        return ScaledSoftmins(self.minima, functools.partial(self.kernel, budget=math.inf), g, a, b, epsilon)
+        kernel = functools.partial(self.kernel, budget=math.inf)
+        return ScaledSoftmins(self.minima, kernel, g, a, b, epsilon, self.costs.forbids)
 
     def gibbs(self, epsilon: Scalar, wide: bool) -> Gibbs:
         """The kernel that many measures can share."""

@@ -97,7 +97,7 @@ class Separable(Backend):
 
     def anchored(self, g: Columns, a: Rows, b: Columns, epsilon: Scalar) -> Softmins:
         logs = g / epsilon, log_weights(a), log_weights(b)
-        return LogSoftmins(jnp.zeros_like(a), jnp.array(False), self.costs, epsilon, *logs)
+        return LogSoftmins(jnp.zeros_like(a), None, self.costs, epsilon, *logs)
 
     def gibbs(self, epsilon: Scalar, wide: bool) -> Gibbs:
         return FactoredGibbs(wide, self.costs.shape[0], epsilon, self.costs)

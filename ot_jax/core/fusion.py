@@ -34,11 +34,25 @@ def totals(*vectors: jax.Array) -> tuple[jax.Array, ...]:
 
     Like XLA's own sums they are taken in groups, so their round-off does not grow with the length.
     """
-    vectors = lax.stop_gradient(vectors)
+    vectors = tuple(map(jnp.ravel, lax.stop_gradient(vectors)))
     if len(vectors) == 1 or max(map(len, vectors)) > LONGEST or not on_cpu():
         return _separate_sums(*vectors)
     # An export for a GPU need not name its device, whose shared memory cannot hold so many reductions.
     return lax.platform_dependent(*vectors, cpu=_joint_sums, default=_separate_sums)
+
+
+def maxima(*vectors: jax.Array) -> tuple[jax.Array, ...]:
+    """The largest entries of two or more vectors, with no derivative, in one kernel."""
+    vectors = tuple(map(jnp.ravel, lax.stop_gradient(vectors)))
+    if (size := max(map(len, vectors))) > LONGEST or not on_cpu():
+        return tuple(v.max() for v in vectors)
+    rows = [pad_to(v, (size,), "edge") for v in vectors]
+    return tuple(lax.reduce(rows, [_least(v.dtype) for v in rows], _larger, (0,)))
+
+
+def extent(x: jax.Array) -> jax.Array:
+    """The largest magnitude, in one kernel where a reduction with a single result would take three."""
+    return jnp.maximum(*maxima(x, -x)) if x.size <= LONGEST and on_cpu() else jnp.abs(x).max()
 
 
 def side_by_side(*vectors: jax.Array) -> jax.Array:

@@ -15,7 +15,7 @@ from ot_jax.geometry.base import Geometry, check_geometry
 from ot_jax.geometry.point_cloud import PointCloud
 from ot_jax.iteration.status import Status
 from ot_jax.solvers.entropic.divergence import DivergenceSolution, divergence_step, sinkhorn_divergence
-from ot_jax.solvers.entropic.problem import Inputs
+from ot_jax.solvers.entropic.inputs import Inputs
 from ot_jax.solvers.entropic.warm_start import Target, WarmStart
 
 

@@ -13,9 +13,9 @@ from scipy.spatial.distance import cdist
 import ot_jax as otx
 from ot_jax.core import batching
 from ot_jax.geometry.base import backend_of
-from ot_jax.iteration import anderson
 from ot_jax.iteration.packed import packed_while
 from ot_jax.solvers.barycenters import coordinates
+from ot_jax.solvers.gromov import anderson
 
 pytestmark = pytest.mark.usefixtures("cpu")
 

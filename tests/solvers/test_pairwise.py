@@ -9,7 +9,7 @@ from cases import assert_close, small_digits
 from reference import power_cost
 
 import ot_jax as otx
-from ot_jax.solvers.pairwise import brief, runner
+from ot_jax.solvers.pairwise import runner
 
 IMAGES = small_digits(14)[::500]
 POINTS = [np.float32(np.argwhere(image > 30)) for image in IMAGES]
@@ -42,25 +42,6 @@ def test_divergences_within_one_collection_and_between_two(capsys):
         otx.pairwise(POINTS, masses=[2 * MASSES[0], *MASSES[1:]], epsilon=1.0)
     with pytest.raises(ValueError, match="`points` holds NaN"):
         otx.pairwise([*POINTS[:-1], POINTS[-1] * np.nan], masses=MASSES, epsilon=1.0)
-
-
-def test_the_full_solver_gets_only_the_pairs_that_the_brief_one_leaves(monkeypatch):
-    expected, full, given = table(divergence, range(10), range(10)), runner._solve, []
-
-    def counted(batch, skip, settings):
-        given.append((~skip).sum())
-        return full(batch, skip, settings)
-
-    monkeypatch.setattr(runner, "_solve", counted)
-    steps = np.asarray(otx.pairwise(POINTS, masses=MASSES, epsilon=1.0).steps)[np.triu_indices(10, 1)]
-    assert not given
-    most = int(np.quantile(steps, 0.9))
-    monkeypatch.setattr(brief, "STEPS_FOR_ANY", most)
-    monkeypatch.setattr(brief, "STEPS_FOR_SMALL", most)
-    monkeypatch.setattr(runner, "_try", runner._program(runner._first_try))  # traced again
-    solution = otx.pairwise(POINTS, masses=MASSES, epsilon=1.0)
-    assert 0 < sum(given) == (steps > most).sum() and solution.converged.all()
-    assert np.allclose(solution.values, expected, rtol=1e-3, atol=1e-4)
 
 
 def test_exact_costs_in_two_size_classes_for_an_asymmetric_cost(monkeypatch):

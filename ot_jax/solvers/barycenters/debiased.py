@@ -19,6 +19,7 @@ from jax import lax
 from jaxtyping import Array, Scalar
 
 from ot_jax.backends.base import Backend
+from ot_jax.backends.gibbs import Estimate
 from ot_jax.core.arrays import check_flag, dot, finite_or_zero, tiny
 from ot_jax.core.elementary import capped_exp, exp, log_softmax, log_sum_exp
 from ot_jax.core.faults import Faults
@@ -29,8 +30,7 @@ from ot_jax.solvers.barycenters.inputs import BarycenterProblem
 from ot_jax.solvers.barycenters.sums import Sums
 
 REPEATS = 6  # updates of d in a step: it is the slow mode, and costs a 2K-th of the rest
-MOST_REPEATS = 30  # for a tangent of d
-MOMENTUM = 0.8
+NU = 1.5  # their error on a mode of the kernel with the eigenvalue x falls as x^-NU
 DAMPING = 0.7  # with d nearly solved, full steps of the potentials oscillate
 
 
@@ -41,7 +41,7 @@ class Debiased(Method):
         smoothing: The weight of the penalty `smoothing * epsilon * KL(mu | uniform)`, a Python number. At 0
             this is the published algorithm. On real images that drifts towards a speckled limit, so stop
             it early with `tol=0, max_steps=100`. It is differentiated by unrolling.
-        accelerate: Whether to use Anderson acceleration and annealing. They do not change the solution.
+        accelerate: Whether to use conjugate gradients and annealing. They do not change the solution.
     """
 
     smoothing: float = eqx.field(static=True)
@@ -85,21 +85,37 @@ class _Debiased(Barycentric):
         ones = jnp.zeros((len(self.problem.weights), self.support.shape[0]), self.epsilon.dtype)
         return -finite_or_zero(self.exact().cross.T(ones)[0])
 
-    def _residual(self, mixed: Support, log_d: Own, sums: Sums) -> tuple[Own, Support, Own, Array]:
-        """log d scaled so that d K d has mass 1, log mu, log(mu / d K d), and its underflow."""
+    def _log_sums(self, log_d: Own, sums: Sums) -> Estimate:
+        """log K d, for each side."""
         if self.sides == 1:
-            log_Kd, underflow = sums(log_d)
-        else:
-            log_Kd, underflow = (
-                jnp.concatenate(x) for x in zip(sums(log_d[1:]), sums.T(log_d[:1]), strict=True)
+            return sums(log_d)
+        first, second = (jnp.concatenate(x) for x in zip(sums(log_d[1:]), sums.T(log_d[:1]), strict=True))
+        return first, second
+
+    def _logits(self, mixed: Support, log_d: Own) -> Support:
+        return (log_d.mean(0) + mixed) / (1 + self.smoothing)
+
+    def _moved(self, log_d: Own, step: Own) -> Own:
+        # The floor lets a region that was empty fill again in a few steps.
+        return jnp.maximum(log_d + step, 0.5 * math.log(tiny(step))) if self.smoothing else log_d + step
+
+    def _refined(self, mixed: Support, log_d: Own, sums: Sums) -> tuple[Own, Estimate]:
+        """A log d that nearly meets both conditions, and its sums."""
+        mixed = mixed - (1 + self.smoothing) * log_sum_exp(self._logits(mixed, log_d))
+
+        def repeat(carry: tuple[Own, Own, Any], factors: Array) -> tuple[tuple[Own, Own, Any], None]:
+            (log_d, velocity, _), (rate, momentum) = carry, factors
+            estimate = self._log_sums(log_d, sums)
+            residual = jnp.maximum(self._logits(mixed, log_d) - log_d - estimate[0], -1e4)
+            near = jnp.clip(residual, -1, 1)  # beyond that, a long step would overshoot
+            velocity = (
+                rate * near + jnp.minimum(rate, 1) * (residual - near) + momentum * jnp.clip(velocity, -1, 1)
             )
-        log_masses = log_softmax((log_d.mean(0) + mixed) / (1 + self.smoothing))
-        log_total = log_sum_exp(log_d[0] + log_Kd[0])
-        residual = jnp.maximum(log_masses - log_d - log_Kd + log_total, -1e4)
-        if self.sides == 2:  # the two scalings trade a constant
-            means = dot(log_d, exp(log_masses))
-            log_d = log_d - (means - means.mean())[:, None]
-        return log_d - log_total / 2, log_masses, residual, underflow.max(0)
+            return (jnp.where(rate > 0, self._moved(log_d, velocity), log_d), velocity, estimate), None
+
+        # The last repeat only takes the sums.
+        factors = jnp.pad(self.relaxation(), ((0, 1), (0, 0)))
+        return lax.scan(repeat, (log_d, log_d, (log_d, log_d)), factors)[0][::2]
 
     def _bold(self) -> Array:
         """Whether the residual's Jacobian has its spectrum in [smoothing, 1], as for a symmetric cost."""
@@ -111,38 +127,28 @@ class _Debiased(Barycentric):
         return self.smoothing
 
     def relaxation(self) -> Array:
-        # Chebyshev's iteration for that spectrum. These repeats leave about a quarter of each mode's error.
-        low, high = self.smoothing / (1 + self.smoothing), 1.05
-        centre, spread = (high + low) / 2, ((high - low) / (high + low)) ** 2
-        omega = [1.0, 1 / (1 - spread / 2)]
-        while len(omega) < min(low**-0.5 - 0.5, MOST_REPEATS):
-            omega.append(1 / (1 - spread * omega[-1] / 4))
-        bold = jnp.array([[x / centre, x - 1] for x in omega], self.epsilon.dtype)
-        return jnp.where(self._bold(), bold, super().relaxation())
+        # Brakhage's nu-method, an acceleration for deconvolution. Unlike Chebyshev's, it is most accurate on
+        # the smooth modes, which the potentials feel. The paper's half step suits any cost.
+        bold = [((4 * NU + 2) / (4 * NU + 1), 0.0)]
+        for k in range(2, REPEATS + 1):
+            common = (2 * k + 2 * NU - 1) / ((k + 2 * NU - 1) * (2 * k + 4 * NU - 1))
+            bold.append((4 * (k + NU - 1) * common, (k - 1) * (2 * k - 3) / (2 * k + 2 * NU - 3) * common))
+        return jnp.where(
+            self._bold(), jnp.array(bold, self.epsilon.dtype), jnp.array([0.5, 0], self.epsilon.dtype)
+        )
 
     def outer(self, mixed: Support, own: Own, sums: Sums | None, refine: bool) -> Outer:
         assert sums is not None
-        # The paper's half step suits any cost. Full steps with momentum are several times faster.
-        rate, momentum = jnp.where(self._bold(), 1.0, 0.5), jnp.where(self._bold(), MOMENTUM, 0.0)
-
-        def move(log_d: Own, velocity: Own) -> Own:
-            # The floor lets a region that was empty fill again in a few steps.
-            return (
-                jnp.maximum(log_d + velocity, 0.5 * math.log(tiny(mixed)))
-                if self.smoothing
-                else log_d + velocity
-            )
-
-        def repeat(carry: tuple[Own, Own, Any], _: None) -> tuple[tuple[Own, Own, Any], None]:
-            log_d, _, residual, _ = seen = self._residual(mixed, carry[0], sums)  # type: ignore[assignment]
-            velocity = rate * residual + momentum * jnp.clip(carry[1], -1, 1)
-            return (move(log_d, velocity), velocity, seen), None
-
         if refine and self.smoothing:
-            start = (own, jnp.zeros_like(own), (own, mixed, own, mixed))
-            own, log_masses, residual, underflow = lax.scan(repeat, start, length=REPEATS)[0][2]
+            own, (log_Kd, underflow) = self._refined(mixed, own, sums)
         else:
-            own, log_masses, residual, underflow = self._residual(mixed, own, sums)
+            log_Kd, underflow = self._log_sums(own, sums)
+        log_masses, log_total = log_softmax(self._logits(mixed, own)), log_sum_exp(own[0] + log_Kd[0])
+        residual = jnp.maximum(log_masses - own - log_Kd + log_total, -1e4)  # log(mu / d K d)
+        if self.sides == 2:  # the two scalings trade a constant
+            means = dot(own, exp(log_masses))
+            own = own - (means - means.mean())[:, None]
+        own = own - log_total / 2  # so that d K d has mass 1
         mu, logs = exp(log_masses), finite_or_zero(log_masses)
         # V(mu, mu) / 2 = epsilon <mu, log d - log mu>.
         penalty = dot(mu, logs - own.mean(0)) + self.smoothing * (dot(mu, logs) + math.log(len(mu)))
@@ -156,9 +162,9 @@ class _Debiased(Barycentric):
             log_masses=log_masses,
             penalty=penalty,
             used=own,
-            updated=move(own, rate * residual),
+            updated=self._moved(own, jnp.where(self._bold(), 1.0, 0.5) * residual),
             error=self.magnification() * change if self.smoothing else self.sparse_error(change, residual),
-            underflow=dot(underflow, mu),
+            underflow=dot(underflow.max(0), mu),
         )
 
     def magnification(self) -> float | Scalar:

@@ -4,7 +4,6 @@ mu = argmin sum_k w_k V(mu, nu_k) + tau KL(mu | reference)       mu ~ reference 
 """
 
 from collections.abc import Callable
-from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -36,7 +35,7 @@ class IBP(Method):
     """The blurred barycenter of iterative Bregman projections: `DoublyEntropic` with `tau = epsilon`.
 
     Args:
-        accelerate: Whether to use Anderson acceleration and annealing. They do not change the solution.
+        accelerate: Whether to use conjugate gradients and annealing. They do not change the solution.
     """
 
     accelerate: bool = eqx.field(static=True)
@@ -58,7 +57,7 @@ class DoublyEntropic(Method):
         reference: Weights on the barycenter's support, of any mass. Uniform by default.
         damping: The share of each Sinkhorn step to take. The default, `min(1, tau / epsilon)`, always
             converges. Plain undamped steps diverge for `tau < epsilon / 2`.
-        accelerate: Whether to use Anderson acceleration and annealing. They do not change the solution.
+        accelerate: Whether to use conjugate gradients and annealing. They do not change the solution.
     """
 
     tau: Scalar | None
@@ -125,8 +124,6 @@ class _Penalised(Barycentric):
 
     reference: Support
     ratio: Scalar  # tau / epsilon
-
-    ascends: ClassVar[bool] = True
 
     def entropy_weight(self) -> Scalar:
         return self.ratio

@@ -20,11 +20,11 @@ from jaxtyping import Array, Float, Scalar
 from ot_jax.backends.base import Backend
 from ot_jax.core.arrays import dot, finite_or_zero, log_weights, round_off, row_sums
 from ot_jax.core.batching import batch_max
-from ot_jax.core.elementary import capped_exp, exp, log
+from ot_jax.core.elementary import capped_exp, exp
 from ot_jax.core.faults import Faults
 from ot_jax.geometry import Geometry
+from ot_jax.iteration.dual import Dual, Evaluation, Point
 from ot_jax.iteration.equation import Equation, Vector
-from ot_jax.iteration.fixed_point import Evaluation, FixedPoint
 from ot_jax.solvers.barycenters.inputs import BarycenterProblem
 from ot_jax.solvers.barycenters.sums import Sums
 
@@ -71,13 +71,12 @@ def _unsure(step: Step) -> Array:
     return batch_max(~(step.underflow <= 0.02 * jnp.minimum(step.error, 1) + round_off(step.error)))
 
 
-class Barycentric(Equation, FixedPoint):
+class Barycentric(Equation, Dual):
     """The equation for z = (psi, the method's own unknowns), and its fast form."""
 
     problem: BarycenterProblem
     damping: Scalar
 
-    ascends: ClassVar[bool] = False  # whether a plain step never lowers the value
     anchored: ClassVar[bool] = False
     passable: ClassVar[float] = 1e-3
 
@@ -169,10 +168,10 @@ class Barycentric(Equation, FixedPoint):
             ((sums == -jnp.inf) & (w > 0)[:, None]).any(0), -jnp.inf, dot(w, finite_or_zero(sums))
         )
 
-    def metric(self, mu: Support) -> Vector:
-        """The weights of a norm on z. A measure of weight zero needs its plan too."""
+    def metric(self) -> Float[Array, "K m"]:
+        """The inner product of the potentials. A measure of weight zero needs its plan too."""
         nu, w = self.problem.measures, self.problem.weights
-        return self.join((w + 1 / len(w))[:, None] / 2 * nu, jnp.broadcast_to(mu, self.own_start().shape))
+        return jnp.maximum(w, 0.03 / len(w))[:, None] * nu
 
     def step(self, z: Vector, workspace: Workspace, refine: bool = True) -> Step:
         (psi, own), nu, w = self.split(z), self.problem.measures, self.problem.weights
@@ -221,47 +220,29 @@ class Barycentric(Equation, FixedPoint):
         varies = any(jax.tree.leaves((batched.problem.geometry, batched.problem.epsilon)))
         return 0 if varies else self.problem.first.workspace()
 
-    # The fast form iterates on epsilon z, with the final epsilon. A stage's larger epsilon then keeps the
-    # potentials g, and leaves the method's own unknowns as they are.
+    def prepare(self, point: Point) -> tuple[Point, Workspace]:
+        return point, self.fast(point.temperature, wide=True)
 
-    def prepare(self, anchor: Vector, epsilon: Scalar) -> Workspace:
-        return self.fast(epsilon, wide=True)
+    def evaluate(self, workspace: Workspace, point: Point, count: Array) -> Evaluation:
+        """A fast step, or an exact one if underflow could matter to it."""
+        z = self._unknowns(point)
+        fast = self.step(z, workspace)
+        step = lax.cond(_unsure(fast), lambda: self.step(z, self.fallback(workspace)), lambda: fast)
+        return self._evaluation(z, step)
 
-    def evaluate(
-        self, workspace: Workspace, anchor: Vector, offset: Vector, epsilon: Scalar, count: Array
-    ) -> Evaluation:
-        seen = self.advance(anchor / epsilon + offset, workspace, epsilon / self.epsilon)
-        return seen._replace(result=seen.result.z)
+    def attempt(self, workspace: Workspace, point: Point, count: Array) -> tuple[Evaluation, Array]:
+        z = self._unknowns(point)
+        fast = self.step(z, workspace)
+        return self._evaluation(z, fast), ~_unsure(fast)
 
-    def attempt(
-        self, workspace: Workspace, anchor: Vector, offset: Vector, epsilon: Scalar, count: Array
-    ) -> tuple[Evaluation, Array]:
-        z, ratio = anchor / epsilon + offset, epsilon / self.epsilon
-        fast = self.step(self._heated(z, ratio), workspace)
-        return self._evaluation(z, fast, ratio)._replace(result=fast.solved.z), ~_unsure(fast)
+    def _unknowns(self, point: Point) -> Vector:
+        return self.join(point.anchor / point.temperature + point.offset, point.nested)
 
-    def advance(self, z: Vector, workspace: Workspace, ratio: Scalar) -> Evaluation:
-        """A step at `ratio` times epsilon: a fast one, or an exact one if underflow could matter to it."""
-        heated = self._heated(z, ratio)
-        fast = self.step(heated, workspace)
-        step = lax.cond(_unsure(fast), lambda: self.step(heated, self.fallback(workspace)), lambda: fast)
-        return self._evaluation(z, step, ratio)
-
-    def _heated(self, z: Vector, ratio: Scalar) -> Vector:
-        psi, own = self.split(z)
-        return self.join(psi, own * ratio)
-
-    def _evaluation(self, z: Vector, step: Step, ratio: Scalar) -> Evaluation:
-        (psi, own), (next_psi, next_own) = self.split(z), self.split(step.updated)
-        return Evaluation(
-            residual=self.join(next_psi - psi, next_own / ratio - own),
-            metric=self.metric(exp(step.solved.log_masses) * ratio**2),
-            error=step.error,
-            noise=round_off(ratio) * (16 + 6 * step.size) * self.magnification(),
-            merit=step.value if self.ascends else -log(step.error),
-            slack=4 * round_off(ratio) * (1 + step.size) if self.ascends else jnp.full_like(ratio, 0.7),
-            result=step.solved,
-        )
+    def _evaluation(self, z: Vector, step: Step) -> Evaluation:
+        psi, own = self.split(step.updated)
+        # The constant is from the kernel's boost, which each fast sum adds and takes away.
+        noise = round_off(z) * (100 + step.size) * self.magnification()
+        return Evaluation(psi - self.split(z)[0], self.metric(), own, step.error, noise, step.solved)
 
 
 class Method(eqx.Module):

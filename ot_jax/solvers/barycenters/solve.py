@@ -13,25 +13,18 @@ from ot_jax.core.batching import chunked_under_vmap
 from ot_jax.core.derivatives import with_derivatives
 from ot_jax.core.elementary import exp
 from ot_jax.core.faults import poisoned
-from ot_jax.iteration.anderson import affordable
-from ot_jax.iteration.drift import Drifting
+from ot_jax.iteration.annealing import SPREAD_AT_TOP, Annealed, levels, widest
 from ot_jax.iteration.equation import Vector
-from ot_jax.iteration.fixed_point import Accelerated
 from ot_jax.iteration.implicit import Implicit, implicit
 from ot_jax.iteration.loop import Loop, Run
 from ot_jax.iteration.status import Solution, ending
 from ot_jax.iteration.unrolled import Adjoint, Unrolled, check_adjoint, unroll
 from ot_jax.solvers.barycenters import extragradient
-from ot_jax.solvers.barycenters.equation import Barycentric, Method, Workspace
+from ot_jax.solvers.barycenters.equation import Barycentric, Method, Solved, Workspace
 from ot_jax.solvers.certified.extragradient import Extragradient, Start
 from ot_jax.solvers.entropic.accuracy import tightened
 
-CHEAP_NUMBERS = 2**15  # a buffer so small costs next to nothing, and a deeper one resolves more weak flows
 FOR_DERIVATIVES = 1e-5  # the tolerance of a solve that is differentiated
-
-
-def anderson_depth(size: int) -> int:
-    return affordable(6, size)
 
 
 def choose_adjoint(method: Any, adjoint: Any) -> Adjoint:
@@ -79,7 +72,7 @@ def _iterate(
     loop: Loop,
     equation: Barycentric,
     start: Vector,
-    wish: Scalar,
+    tight: Scalar,
     warm: Array,
     invalid: Array,
 ) -> tuple[Run, Readout, Scalar]:
@@ -92,15 +85,20 @@ def _iterate(
         psi = run.state[0].upper.point.anchor / epsilon - finite_or_zero(log_weights(problem.measures))
         z = (psi - (problem.measures * psi).sum(1, keepdims=True)).ravel()
     else:
-        top, depth = jnp.zeros((), jnp.int32), 0
+        top: Array | int = 0
         if accelerate:
             ones = jnp.ones(problem.geometry.shape[0], epsilon.dtype)
-            limit = Accelerated.widest(epsilon) if problem.first.costs.forbids else math.inf
-            top = Accelerated.levels(problem.first.survey(ones, problem.typical, limit).spread, epsilon)
-            depth = max(anderson_depth(start.size), min(16, CHEAP_NUMBERS // start.size))
-        solver = Drifting(Accelerated(equation, epsilon, wish, top, depth, loop.max_steps, problem.tol))
-        run = loop.run(solver, solver.init(epsilon * start, start, warm=warm, skip=invalid))
-        z = run.state.inner.result
+            limit = widest(epsilon) if problem.first.costs.forbids else math.inf
+            top = levels(
+                problem.first.survey(ones, problem.typical, limit).spread / (SPREAD_AT_TOP * epsilon)
+            )
+        solver = Annealed(equation, epsilon, tight, problem.tol, loop.max_steps, accelerate, top)
+        psi, own = equation.split(start)
+        blank = Solved(
+            start, jnp.zeros((len(psi), own.shape[1]), psi.dtype), jnp.zeros(own.shape[1], psi.dtype)
+        )
+        run = loop.run(solver, solver.init(epsilon * psi, own, blank, warm=warm, skip=invalid))
+        z = run.state.result.z
     return run._replace(state=None), *_read(equation, z, equation.exact(epsilon))
 
 
@@ -133,8 +131,8 @@ def solve(
             lambda batched, *_: isinstance(accelerate, bool) * equation.shared(batched) * tol.dtype.itemsize,
         )
         z = first(jnp.zeros_like(equation.problem.measures))
-        wish = tightened(tol, equation, to=FOR_DERIVATIVES)
-        run, readout, error = iterate(*lax.stop_gradient((equation, z, wish, warm, invalid)))
+        tight = tightened(tol, equation, to=FOR_DERIVATIVES)
+        run, readout, error = iterate(*lax.stop_gradient((equation, z, tight, warm, invalid)))
         readout = with_derivatives(
             readout, (equation, implicit(equation, readout.z, options=adjoint)), fn=_readout
         )

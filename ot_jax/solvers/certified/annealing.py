@@ -16,11 +16,10 @@ from jaxtyping import Array, Scalar
 
 from ot_jax.backends.kernel import Kernel
 from ot_jax.backends.reduced import Envelope, reach
-from ot_jax.core.arrays import Columns, round_off, select, tiny
+from ot_jax.core.arrays import Columns, round_off, select
 from ot_jax.core.elementary import log
-from ot_jax.core.fusion import totals
-from ot_jax.iteration.anderson import affordable
-from ot_jax.iteration.fixed_point import Accelerated, AcceleratedState, Evaluation, FixedPoint
+from ot_jax.iteration import dual
+from ot_jax.iteration.annealing import Annealed, AnnealedState
 from ot_jax.iteration.loop import Signal, Solver
 from ot_jax.plans.rounding import Point, negligible, scalings
 from ot_jax.solvers.certified.certificate import Bounds, Certificate
@@ -28,7 +27,6 @@ from ot_jax.solvers.certified.extragradient import Start
 from ot_jax.solvers.certified.saddle import Candidate, Coupling
 
 COOLING = 2.0  # between the temperatures of two levels
-DEPTH = 24  # Anderson's memory
 LOOSEST = 3e-2  # the marginal error at which the first level ends
 POOR_START = 0.1  # a warm start with a larger error is reheated
 PATIENCE = 100  # a level may take this many steps, or three times all before it
@@ -40,41 +38,33 @@ class Workspace(NamedTuple):
     kernel: Kernel
 
 
-class _Level(FixedPoint):
-    """Sinkhorn's map on the offsets, at one temperature."""
+class _Level(dual.Dual):
+    """Sinkhorn's dual on the reduced costs, at one temperature."""
 
     problem: Coupling
 
-    def prepare(self, anchor: Columns, epsilon: Scalar) -> Workspace:
+    def prepare(self, point: dual.Point) -> tuple[dual.Point, Workspace]:
+        anchor = point.anchor - (self.problem.b * point.anchor).sum()
         levels = self.problem.envelope(anchor)
-        return Workspace(anchor, levels, self.problem.backend.reduced(levels, 1 / epsilon, math.inf))
+        kernel = self.problem.backend.reduced(levels, 1 / point.temperature, math.inf)
+        return point._replace(anchor=anchor), Workspace(anchor, levels, kernel)
 
     def reach(self) -> float:
         return reach(self.problem.b)
 
-    def recentre(self, anchor: Columns) -> Columns:
-        return anchor - (self.problem.b * anchor).sum()
-
-    def evaluate(
-        self, workspace: Workspace, anchor: Columns, offset: Columns, epsilon: Scalar, count: Array
-    ) -> Evaluation:
+    def evaluate(self, workspace: Workspace, point: dual.Point, count: Array) -> dual.Evaluation:
         a, b = self.problem.a, self.problem.b
-        sums, columns = workspace.kernel.scaled_sums(a, scalings(offset))
-        logs, light = a * log(sums + tiny(a)), 1e-3 * round_off(b) / len(b)
-        gain, loss, size, error = totals(b * offset, logs, b * jnp.abs(offset), jnp.abs(columns - b))
-        return Evaluation(
-            residual=log((b + light) / (columns + light)),
-            metric=b,
-            error=error,
-            noise=jnp.full_like(error, 8 * round_off(b)),
-            merit=gain - loss,
-            slack=8 * round_off(b) * (1 + size),
-            result=offset,
+        columns, light = (
+            workspace.kernel.scaled_sums(a, scalings(point.offset))[1],
+            1e-3 * round_off(b) / len(b),
         )
+        error = jnp.abs(columns - b).sum()
+        residual, noise = log((b + light) / (columns + light)), jnp.full_like(error, 8 * round_off(b))
+        return dual.Evaluation(residual - (b * residual).sum(), b, None, error, noise, point.offset)
 
 
 class AnnealingState(NamedTuple):
-    level: AcceleratedState  # Sinkhorn's iteration at this temperature
+    level: AnnealedState  # Sinkhorn's iteration at this temperature
     beta: Scalar
     target: Scalar  # the marginal error at which that ends
     base: Start  # the secant's other end, and the latest theta
@@ -96,7 +86,7 @@ class Annealing(Solver[AnnealingState]):
         target, count = jnp.full_like(start.beta, LOOSEST), jnp.zeros((), jnp.int32)
         base = Start(start.logits - start.beta * start.theta, jnp.zeros_like(target), start.theta)
         level = self._sinkhorn(start.beta, target).init(
-            start.logits / start.beta, start.logits, warm=False, skip=jnp.array(False)
+            start.logits / start.beta, None, start.logits, skip=jnp.array(False)
         )
         done = skip | self.problem.settled(bounds)
         return AnnealingState(
@@ -110,7 +100,9 @@ class Annealing(Solver[AnnealingState]):
     def prepare(self, state: AnnealingState) -> tuple[AnnealingState, Workspace]:
         level, workspace = self._sinkhorn(state.beta, state.target).prepare(state.level)
         unseen = jnp.full_like(level.best, jnp.inf)
-        level = level._replace(result=level.offset, best=unseen, error=0 * state.beta, done=jnp.array(False))
+        level = level._replace(
+            result=level.point.offset, best=unseen, mark=unseen, error=0 * state.beta, done=jnp.array(False)
+        )
         return state._replace(level=level), workspace
 
     def step(self, state: AnnealingState, workspace: Any, count: Array) -> AnnealingState:
@@ -154,8 +146,10 @@ class Annealing(Solver[AnnealingState]):
         # A large value hides a large repair, but its gradient is that of the plan before the repair.
         loose = ~spent & (state.level.best > problem.tol) & jnp.isfinite(bounds.gap)
         bounds = self._later_on_a_tie(bounds, certificate.bounds)
+        point, search = state.level.point, state.level.search
+        point = select(fresh, point._replace(anchor=predicted / following, offset=0 * predicted), point)
         return AnnealingState(
-            level=state.level._replace(anchor=jnp.where(fresh, predicted / following, state.level.anchor)),
+            level=state.level._replace(point=point, search=search.restarted(fresh)),
             beta=following,
             target=jnp.where(reheat, LOOSEST, jnp.where(solved, target, state.target)),
             base=select(cool, here, base),
@@ -193,11 +187,8 @@ class Annealing(Solver[AnnealingState]):
     def _tightest(self) -> float:
         return 1.5 * negligible(self.problem.b)
 
-    def _sinkhorn(self, beta: Scalar, target: Scalar) -> Accelerated:
-        depth = affordable(DEPTH, len(self.problem.b))
-        return Accelerated(
-            _Level(self.problem), 1 / beta, target, jnp.zeros((), jnp.int32), depth, self.max_steps
-        )
+    def _sinkhorn(self, beta: Scalar, target: Scalar) -> Annealed:
+        return Annealed(_Level(self.problem), 1 / beta, target, target, self.max_steps)
 
     def _stuck(self, state: AnnealingState) -> Array:
         poor = state.probing & (state.level.best > POOR_START) & (state.level.best < jnp.inf)

@@ -25,8 +25,8 @@ from ot_jax.solvers.certified.certificate import Bounds, c_transform, weighted
 from ot_jax.solvers.certified.extragradient import Extragradient, ExtragradientSteps, Start
 from ot_jax.solvers.certified.phases import Phases
 from ot_jax.solvers.certified.saddle import Coupling, Scales
-from ot_jax.solvers.entropic.alternating import Alternating
-from ot_jax.solvers.entropic.problem import Inputs, Problem, dual
+from ot_jax.solvers.entropic.inputs import Inputs
+from ot_jax.solvers.entropic.problem import Problem, dual
 
 COARSE_TOL, COARSE_STEPS = 5e-3, 2000
 NEAR = 0.01  # a value under this share of the costs' spread may be that of the greedy plan
@@ -117,10 +117,10 @@ def _run(
     return run._replace(state=(run.state.bounds, problem.error(run.state.bounds)))
 
 
-class _Smooth(Alternating):
+class _Smooth(Problem):
     """Sinkhorn's equation at the plan's own temperature, which the plan solves but for its rounding."""
 
-    unregularised: Array
+    unregularised: Array = eqx.field(kw_only=True)
 
 
 def _guarded(equation: _Smooth, z: Array) -> Array:
@@ -161,7 +161,7 @@ def first_order(
 
     point = bounds.upper.point
     temperature = 1 / point.beta
-    equation = _Smooth(geometry, a, b, temperature + tangent_only(epsilon), epsilon == 0)
+    equation = _Smooth(geometry, a, b, temperature + tangent_only(epsilon), unregularised=epsilon == 0)
     objective: Any = functools.partial(_objective, options.regularised)
     change = envelope(jnp.zeros_like(error), equation, z, objective=objective, options=options.adjoint)
     # In the weights, the certified potentials give a better derivative than the plan's.

@@ -22,7 +22,7 @@ from ot_jax.plans.sparse import FinishedPlan, SparsePlan
 from ot_jax.solvers.bounded import TransportSolution
 from ot_jax.solvers.certified.extragradient import Extragradient
 from ot_jax.solvers.certified.first_order import Earlier, Options, first_order
-from ot_jax.solvers.entropic.problem import Inputs
+from ot_jax.solvers.entropic.inputs import Inputs
 from ot_jax.solvers.entropic.sinkhorn import warm_start
 from ot_jax.solvers.entropic.solve import SinkhornSolution
 from ot_jax.solvers.exact.transport import Exact, exactly

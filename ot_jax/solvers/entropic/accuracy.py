@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree, Scalar
+from jaxtyping import Array, PyTree, Scalar
 
-from ot_jax.core.arrays import Columns, Rows
+from ot_jax.core.arrays import Columns, tiny
 from ot_jax.core.derivatives import custom_jvp
 from ot_jax.core.elementary import log
+from ot_jax.solvers.entropic.problem import Problem
 
 # Derivatives depend on the weak flows between groups of points, which an error of `tol` can hide.
 FOR_PLANS = 2e-5
@@ -17,39 +18,49 @@ PASS_SHARE = 0.1  # of `tol`, which a back end may miss in each pass
 FOR_WEIGHTS = 2e-6  # a potential moves by epsilon log 2 when such a flow doubles, however small it is
 
 
-class Aim(NamedTuple):
-    """What an entropic value's error is measured by."""
+class Tolerances(NamedTuple):
+    """When to stop. `tol` decides the status, and the solver goes on to `tight` if that is cheap."""
 
-    prices: Columns
+    tol: Scalar
+    tight: Scalar
     baseline: Scalar  # what the caller subtracts from the dual objective: in a divergence, the self terms
 
+    @staticmethod
+    def of(tol: Scalar, weights: PyTree, others: PyTree = None, to: float = FOR_PLANS) -> "Tolerances":
+        """For a solve that may be differentiated in the weights, and in `others` that need `to`."""
+        tight = tightened(tightened(tol, weights, to=FOR_WEIGHTS), others, to=to)
+        return Tolerances(tol, tight, jnp.full_like(tol, jnp.nan))
+
+    @property
+    def tightened(self) -> Array:
+        return self.tight < self.tol
+
+    def with_baseline(self, problem: Problem) -> "Tolerances":
+        """In the place of a baseline of NaN, the value if no pair cost anything."""
+        mass = problem.marginal.moved_mass(problem.weights)
+        free = problem.epsilon * mass * (log(mass / problem.a.sum() / problem.b.sum()) - 1)
+        return self._replace(baseline=jnp.where(jnp.isnan(self.baseline), free, self.baseline))
+
     def scale(self, dual: Scalar, epsilon: Scalar) -> Scalar:
-        """10 |V| + epsilon, halved since a price is an estimate.
+        """What the value's error is relative to: 10 |V| + epsilon, halved since a price is an estimate.
 
         Near a fit V is the square of a small difference, and its gradient that difference itself. So there
         the scale falls as the root of V, which keeps the gradient's relative accuracy.
         """
         size = jnp.abs(dual - self.baseline)
-        return 5 * size + jnp.minimum(epsilon / 2, 5 * jnp.sqrt(epsilon * size))
+        return 5 * size + jnp.minimum(epsilon / 2, 5 * jnp.sqrt(epsilon * size)) + tiny(size)
 
 
-class Goal(NamedTuple):
-    """When to stop. `tol` decides the status, and the solver goes on to `wish` if that is cheap."""
+def value_losses(
+    surplus: Columns, noise: Columns, step: Columns, prices: Columns, stiffness: Scalar
+) -> Columns:
+    """What each column's surplus may cost the value, beyond the `noise` of round-off.
 
-    tol: Scalar
-    wish: Scalar
-    baseline: Scalar  # NaN stands for the same problem's value at mass 1, times the mass
-
-    @staticmethod
-    def of(tol: Scalar, weights: PyTree, others: PyTree = None, to: float = FOR_PLANS) -> "Goal":
-        """The goal for a solve that may be differentiated in the weights, and in `others` that need `to`."""
-        wish = tightened(tightened(tol, weights, to=FOR_WEIGHTS), others, to=to)
-        return Goal(tol, wish, jnp.full_like(tol, jnp.nan))
-
-    def aim(self, prices: Columns, a: Rows, b: Columns, epsilon: Scalar) -> Aim:
-        mass = jnp.sqrt(a.sum()) * jnp.sqrt(b.sum())
-        alone = -epsilon * mass * (1 + log(mass))
-        return Aim(prices, jnp.where(jnp.isnan(self.baseline), alone, self.baseline))
+    That is the price of carrying it to its place. Between distant clusters it can be most of the value, while
+    the surplus is under any usual tolerance. A penalty may absorb it for less.
+    """
+    size = jnp.abs(surplus) - noise
+    return jnp.where(size > 0, size * jnp.minimum(prices, stiffness * jnp.abs(step) / 2), 0)
 
 
 @custom_jvp

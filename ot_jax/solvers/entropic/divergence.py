@@ -25,21 +25,18 @@ from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import Solution, cost_fault
 from ot_jax.iteration.unrolled import Adjoint, Unrolled
 from ot_jax.plans.lazy import Plan
-from ot_jax.solvers.entropic.accuracy import FOR_LOSSES, FOR_WEIGHTS, Goal, tightened
-from ot_jax.solvers.entropic.problem import Inputs, Problem
+from ot_jax.solvers.entropic.accuracy import FOR_LOSSES, FOR_WEIGHTS, Tolerances, tightened
+from ot_jax.solvers.entropic.inputs import Inputs
+from ot_jax.solvers.entropic.problem import Problem, Symmetric
 from ot_jax.solvers.entropic.solve import (
-    Entropic,
     Options,
     Outcome,
     Sinkhorn,
     SinkhornSolution,
     Term,
-    equation_of,
     iterate,
     solve,
 )
-from ot_jax.solvers.entropic.symmetric import Symmetric
-from ot_jax.solvers.entropic.unbalanced import Relaxed
 from ot_jax.solvers.entropic.warm_start import Target, WarmStart
 
 # Near a fit the gradient is a small difference of terms. The self terms gain these digits in a step or two.
@@ -180,19 +177,21 @@ def _divergence(
 ) -> tuple[DivergenceSolution, Faults]:
     problem, faults = inputs.problem()
     faults |= scalar_faults(inputs.epsilon, inputs.tol)
-    equations: list[Entropic] = [equation_of(problem, inputs.penalty)]
+    equations = [problem]
     for geometry, w in zip(self_geometries(inputs.geometry), inputs.measures(), strict=True):
-        own = Problem(prepared(geometry, w, w), w, w, problem.epsilon)
-        equations.insert(0, equation_of(own, inputs.penalty, backend_of(geometry).costs.symmetric))
-    goal = Goal.of(inputs.tol, (inputs.a, inputs.b), equations, FOR_LOSSES)
+        kind = Symmetric if problem.balanced and backend_of(geometry).costs.symmetric else Problem
+        equations.insert(0, kind(prepared(geometry, w, w), w, w, problem.epsilon, problem.marginal))
+    tolerances = Tolerances.of(inputs.tol, (inputs.a, inputs.b), equations, FOR_LOSSES)
     if options.coarsens(problem.backend):
         # From coarse starts the terms' errors do not cancel, so they must be small beside the gradient.
         needed = jnp.maximum(FIT_MARGIN * _mismatch(*lax.stop_gradient((problem, equations[0]))), FOR_WEIGHTS)
-        goal = goal._replace(
-            wish=jnp.maximum(tightened(goal.wish, equations, to=0), jnp.minimum(goal.wish, needed))
+        tolerances = tolerances._replace(
+            tight=jnp.maximum(
+                tightened(tolerances.tight, equations, to=0), jnp.minimum(tolerances.tight, needed)
+            )
         )
     start = _warm_start(init) if isinstance(init, DivergenceSolution) else init
-    outcomes = _solve_terms(equations, start, goal, any_fault(faults), options)
+    outcomes = _solve_terms(equations, start, tolerances, any_fault(faults), options)
     self_b, self_a, cross = (Term(*pair, options.adjoint) for pair in zip(equations, outcomes, strict=True))
     status = functools.reduce(jnp.maximum, (outcome.status for outcome in outcomes))
     solution = DivergenceSolution(
@@ -217,14 +216,17 @@ def _mismatch(cross: Problem, self_b: Problem) -> Scalar:
 
 
 def _solve_terms(
-    equations: list[Entropic], init: WarmStart | None, goal: Goal, invalid: Array, options: Options
+    equations: list[Problem], init: WarmStart | None, tolerances: Tolerances, invalid: Array, options: Options
 ) -> list[Outcome]:
     """Solve the three terms in turn.
 
     With no warm start and no coarser problem, the cross term starts from the potential of b with itself.
     Close measures then converge at once, and the divergence is non-negative from the first step.
     """
-    tol, own = goal.tol, goal._replace(wish=jnp.minimum(goal.wish, goal.tol / SELF_MARGIN))
+    tol, own = (
+        tolerances.tol,
+        tolerances._replace(tight=jnp.minimum(tolerances.tight, tolerances.tol / SELF_MARGIN)),
+    )
     coarse = [options.coarsens(equation.backend) for equation in equations]
     starts = [jnp.full_like(each.b, jnp.nan if c else 0) for each, c in zip(equations, coarse, strict=True)]
     kept, unchanged = None, jnp.array(False)
@@ -241,14 +243,11 @@ def _solve_terms(
     def run(solver: Callable[[], Outcome], reuse: Array) -> Outcome:
         return solver() if kept is None else lax.cond(reuse & ~invalid, lambda: kept, solver)
 
-    problems = [
-        each if isinstance(each, Relaxed) else Problem(each.geometry, each.a, each.b, each.epsilon)
-        for each in equations
-    ]
+    problems = [Problem(each.geometry, each.a, each.b, each.epsilon, each.marginal) for each in equations]
     if isinstance(options.adjoint, Unrolled) or not all(_alike(problems[0], other) for other in problems[1:]):
         self_b = run(lambda: solve(equations[0], starts[0], own, invalid, options), unchanged)
         self_a = solve(equations[1], starts[1], own, invalid, options)
-        cross = goal._replace(baseline=(self_a.value + self_b.value) / 2)
+        cross = tolerances._replace(baseline=(self_a.value + self_b.value) / 2)
         return [self_b, self_a, solve(equations[2], cross_start(self_b.g), cross, invalid, options)]
 
     # Terms of one shape share one compiled solver and one kernel's memory.
@@ -256,7 +255,7 @@ def _solve_terms(
 
     def term(earlier: tuple[Array, Scalar], index: Array) -> tuple[tuple[Array, Scalar], Outcome]:
         g_b, total = earlier
-        aim = select(index == 2, goal._replace(baseline=total / 2), own)
+        aim = select(index == 2, tolerances._replace(baseline=total / 2), own)
         candidates = lax.stop_gradient(list(zip(problems, (*starts[:2], cross_start(g_b)), strict=True)))
         problem, start = jax.tree.map(functools.partial(lax.select_n, index), *candidates)
         outcome = run(

@@ -24,9 +24,9 @@ from ot_jax.core.elementary import exp, expm1, log, log1p, softmax
 from ot_jax.core.faults import Faults, fault
 from ot_jax.core.fusion import side_by_side
 from ot_jax.iteration.roots import find_root, moving_root
+from ot_jax.solvers.entropic.marginal import Marginal, Pair
 
 PENALTIES = ("kl", "berg")
-Pair = tuple[Array, Array]
 
 
 def is_berg(penalty: Any) -> bool:
@@ -77,7 +77,20 @@ def divergence(p: Array, w: Array, berg: bool = False) -> Scalar:
     return jnp.where(w > 0, jnp.where(small, w * excess**2 * series, terms), 0).sum()
 
 
-class Penalty(eqx.Module):
+def _berg_response(y: Array, c: Scalar) -> Array:
+    """The t at which exp(t) - 1 + c t is y."""
+
+    def excess(t: Array, parameters: Pair) -> Array:
+        return expm1(t) + parameters[1] * t - parameters[0]
+
+    # The function is convex, so Newton's method descends from any upper bound.
+    high = jnp.where(y >= 0, log1p(y), jnp.minimum(y / (1 + c), (y + 1) / (c + tiny(c))))
+    low = jnp.full_like(high, -jnp.inf)
+    t = find_root(excess, (y, c), high, low, high, atol=0.0, rtol=round_off(y) ** 0.6)
+    return moving_root(excess, (y, c), t)
+
+
+class Penalty(Marginal):
     """The penalties of the two sides."""
 
     rho: Float[Array, " 2"]
@@ -123,20 +136,21 @@ class Penalty(eqx.Module):
         x = self.kappa[side] * f + self.shares[side] * nu
         return -log1p(jnp.maximum(x, round_off(x) - 1)) if self.berg else -x
 
-    def respond(self, side: int, softmin: Array, nu: Scalar, epsilon: Scalar) -> Array:
-        """The best potential is softmin + epsilon times this, which is also its `log_ratio`."""
-        y, c = self.kappa[side] * softmin + self.shares[side] * nu, epsilon * self.kappa[side]
-        if not self.berg:
-            return -y / (1 + c)
+    def respond(self, side: int, softmin: Array, multiplier: Scalar, epsilon: Scalar) -> Pair:
+        # A point with no allowed partner loses all its mass, at a finite potential.
+        rho = self.rho[side]
+        far = -math.log(tiny(rho)) * jnp.where(rho < jnp.inf, rho + epsilon, 0)
+        softmin = jnp.where(softmin == jnp.inf, lax.stop_gradient(far), softmin)
+        y, c = self.kappa[side] * softmin + self.shares[side] * multiplier, epsilon * self.kappa[side]
+        log_ratio = -_berg_response(y, c) if self.berg else -y / (1 + c)
+        return softmin + epsilon * log_ratio, log_ratio
 
-        def excess(t: Array, parameters: Pair) -> Array:
-            return expm1(t) + parameters[1] * t - parameters[0]
+    def stiffness(self) -> Scalar:
+        return self.rho[1]
 
-        # The function is convex, so Newton's method descends from any upper bound.
-        high = jnp.where(y >= 0, log1p(y), jnp.minimum(y / (1 + c), (y + 1) / (c + tiny(c))))
-        low = jnp.full_like(high, -jnp.inf)
-        t = find_root(excess, (y, c), high, low, high, atol=0.0, rtol=round_off(y) ** 0.6)
-        return -moving_root(excess, (y, c), t)
+    def stranded(self, isolated: Pair, weights: Pair) -> Array:
+        bound = (self.kappa == 0) | self.berg
+        return super().stranded((isolated[0] & bound[0], isolated[1] & bound[1]), weights)
 
     def imbalance(self, log_ratios: Pair, weights: Pair) -> Scalar:
         """The logarithm of the first marginal's mass over the second's."""
@@ -177,9 +191,9 @@ class Penalty(eqx.Module):
         shift = jnp.where(self.hard, 0, nu / jnp.where(self.hard, 1, self.kappa.sum()))
         return potentials[0] + shift, potentials[1] - shift
 
-    def centre(self, side: int | slice, f: Array, weights: Array) -> Array:
+    def centre(self, side: int, f: Array, weights: Array) -> Array:
         """The mean of f where its mass is kept, so that outliers do not move it."""
-        return (softmax(log_weights(weights) - self.kappa[side, None] * f) * f).sum(-1)
+        return (softmax(log_weights(weights) - self.kappa[side] * f) * f).sum()
 
     def charge(self, marginals: Pair, weights: Pair) -> Scalar:
         """The primal's penalties on these marginals. A hard side's is 0 to round-off, or infinite."""
@@ -192,10 +206,6 @@ class Penalty(eqx.Module):
         )
         return jnp.where(self.kappa > 0, self.rho * sides, jnp.where(exact, 0, jnp.inf)).sum()
 
-    def payoff(self, potentials: Pair, weights: Pair) -> Scalar:
-        """<a, U(f)> + <b, U(g)>, for translated potentials."""
-        first, second = (
-            (w * utility(f, k, self.berg)).sum()
-            for f, w, k in zip(potentials, weights, self.kappa, strict=True)
-        )
-        return first + second
+    def payoffs(self, potentials: Pair, weights: Pair) -> tuple[Array, ...]:
+        sides = zip(potentials, weights, self.kappa, strict=True)
+        return tuple(w * utility(f, kappa, self.berg) for f, w, kappa in sides)

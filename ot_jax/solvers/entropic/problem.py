@@ -1,42 +1,60 @@
-"""An entropic problem between two measures: its checks and its dual objective."""
+"""An entropic problem between two measures: its dual objective, and the equation that its solution meets."""
 
 import math
-from typing import Any, Self
+from collections.abc import Callable
+from typing import ClassVar
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree, Scalar
+from jax import lax
+from jaxtyping import Array, Scalar
 
+from ot_jax.backends.anchored import Softmins
 from ot_jax.backends.base import Backend
 from ot_jax.backends.kernel import Kernel, Scaling
-from ot_jax.core.arrays import Columns, Rows, as_scalar, log_weights, replace, round_off, tiny, working_dtype
-from ot_jax.core.faults import MASS_TOL, Faults, fault, weight_faults, with_trusted_slope
-from ot_jax.geometry.base import (
-    Geometry,
-    backend_of,
-    check_geometry,
-    check_weights,
-    flat_weights,
-    geometry_faults,
-    padded_measures,
-    padded_shape,
-    prepared,
-)
-from ot_jax.solvers.entropic.penalty import Pair, Penalty
+from ot_jax.core.arrays import Columns, Rows, tiny
+from ot_jax.core.elementary import expm1
+from ot_jax.core.fusion import totals
+from ot_jax.geometry.base import Geometry, backend_of
+from ot_jax.iteration.equation import Equation, Vector
+from ot_jax.solvers.entropic.marginal import Marginal, Pair
+from ot_jax.solvers.entropic.penalty import bounded_exp
 
 
-class Problem(eqx.Module):
-    """Checked inputs: flat, and in one precision."""
+def marginal_error(weights: Array, step: Array) -> Scalar:
+    """The relative error of a marginal that this step, in units of epsilon, makes equal to the weights."""
+    return (weights * jnp.abs(expm1(-jnp.where(weights > 0, step, 0)))).sum() / weights.sum()
+
+
+def surplus(weights: Array, step: Array, log_ratio: Array) -> Pair:
+    """What a marginal had too much before a step, and the marginal after it."""
+    after = weights * bounded_exp(log_ratio)
+    far = weights * bounded_exp(log_ratio - step) - after
+    return jnp.where(jnp.abs(step) < 1, after * expm1(-step), far), after
+
+
+class Problem(Equation):
+    """Checked inputs, flat and in one precision. As an equation for z = (f, g), it is a Sinkhorn step."""
 
     geometry: Geometry
     a: Rows
     b: Columns
     epsilon: Scalar
+    marginal: Marginal = Marginal()
+
+    # A plan near a permutation falls into pieces, and each adds a direction that changes nothing.
+    ridge: ClassVar[float] = 2.0
 
     @property
     def backend(self) -> Backend:
         return backend_of(self.geometry).for_reading()
+
+    @property
+    def weights(self) -> Pair:
+        return self.a, self.b
+
+    @property
+    def balanced(self) -> bool:
+        return type(self.marginal) is Marginal
 
     def kernel(self, f: Rows, g: Columns, b: Columns) -> Kernel:
         """The plan of these potentials and column weights, with each row divided by its own weight."""
@@ -48,121 +66,126 @@ class Problem(eqx.Module):
             return jnp.array(False)
         return (self.a == self.b).all() & self.backend.costs.looks_symmetric()
 
-    def lonely_points(self, backend: Backend) -> Pair:
-        """Those on each side that have no allowed partner."""
-        if not backend.costs.forbids:
-            return jnp.array(False), jnp.array(False)
-        rows, columns = backend.minimum(log_weights(self.b)), backend.T.minimum(log_weights(self.a))
-        return rows == jnp.inf, columns == jnp.inf
-
-    def norm(self) -> float:
-        """That of a step's Jacobian. Each potential of the smaller side moves many of the larger."""
-        n, m = len(self.a), len(self.b)
-        return math.sqrt(max(n, m) / min(n, m))
-
     def potentials(self, z: Array) -> tuple[Rows, Columns]:
         """Split a vector of unknowns into f and g. One of a single side's length stands for both."""
         return z[: len(self.a)], z[-len(self.b) :]
 
-    def gauged(self, f: Rows, g: Columns) -> tuple[Rows, Columns]:
-        """The equivalent potentials with <a, f> = <b, g>."""
-        shift = ((self.b * g).sum() - (self.a * f).sum()) / (2 * self.a.sum())
-        return f + shift, g - shift
+    def join(self, f: Rows, g: Columns) -> Vector:
+        return jnp.concatenate([f, g])
 
-    def translated(self, f: Rows, g: Columns) -> tuple[Rows, Columns]:
-        """The potentials of the dual, from those of the plan."""
-        return f, g
+    def gauged(self, f: Rows, g: Columns, log_ratios: Pair | None = None) -> Pair:
+        """The equivalent potentials whose means agree, under the weights times these ratios."""
 
-    def ratios(self, f: Rows, g: Columns) -> tuple[Rows, Columns]:
+        def mean(h: Array, w: Array, log_ratio: Array | None) -> Scalar:
+            if log_ratio is not None:
+                w *= bounded_exp(log_ratio - lax.stop_gradient(jnp.where(w > 0, log_ratio, -jnp.inf).max()))
+            return (w * h).sum() / w.sum()
+
+        first, second = map(mean, (f, g), self.weights, log_ratios or (None, None))
+        return f + (second - first) / 2, g - (second - first) / 2
+
+    def translation(self, f: Rows, g: Columns) -> Scalar:
+        return self.marginal.translation((f, g), self.weights)
+
+    def translated(self, f: Rows, g: Columns) -> Pair:
+        return self.marginal.translated((f, g), self.translation(f, g))
+
+    def respond(self, side: int, softmin: Array, nu: Scalar, epsilon: Scalar) -> Pair:
+        """A side's best potential for these soft-minima, and its log ratio."""
+        multiplier = self.marginal.multiplier(lambda: softmin, self.weights[side], nu, epsilon)
+        return self.marginal.respond(side, softmin, multiplier, epsilon)
+
+    def ratios(self, f: Rows, g: Columns, nu: Scalar, backend: Backend) -> Pair:
         """The marginals that are optimal for these potentials, over the weights."""
-        return jnp.ones_like(f), jnp.ones_like(g)
+        rows, columns = self.marginal.log_ratios((f, g), nu) or (
+            self.respond(0, backend.softmin(g, self.b, self.epsilon), nu, self.epsilon)[1],
+            self.respond(1, backend.T.softmin(f, self.a, self.epsilon), nu, self.epsilon)[1],
+        )
+        return bounded_exp(rows), bounded_exp(columns)
 
-    def response(self, softmin: Columns, f: Rows, g: Columns) -> Columns:
-        """The column potential for this soft-min. It may be of other points than the solution (f, g)."""
-        return softmin
-
-    def payoff(self, f: Rows, g: Columns) -> Scalar:
-        """The dual's terms in one potential alone."""
-        return (self.a * f).sum() + (self.b * g).sum()
-
-    def reference_mass(self, marginal: Array) -> Scalar:
+    def reference_mass(self, mass: Scalar) -> Scalar:
         """What an error is relative to: the plan's mass, unless that is next to nothing."""
-        return jnp.maximum(marginal.sum(), tiny(marginal) ** 0.5 * self.a.sum())
+        return jnp.maximum(mass, tiny(mass) ** 0.5 * self.a.sum())
+
+    def update(self, z: Vector) -> tuple[Vector, Scalar]:
+        """With a penalty the step is the translated one, whose Jacobian stays regular as rho grows."""
+        (f, g), epsilon = self.potentials(z), self.epsilon
+        nu = self.translation(f, g)
+        f, rows = self.respond(0, self.backend.softmin(g, self.b, epsilon), nu, epsilon)
+        updated, columns = self.respond(1, self.backend.T.softmin(f, self.a, epsilon), nu, epsilon)
+        # The rows are off by at most what the columns moved, and with a penalty as much again for the mass.
+        moved, after = surplus(self.b, (updated - g) / epsilon, columns)
+        gross, net, mass = totals(jnp.abs(moved), moved, after)
+        error = (gross + jnp.abs(net)) / self.reference_mass(mass)
+        return self._joined(f, updated, (rows, columns)), error
+
+    def frozen(self, z: Vector) -> Callable[[Vector], Vector]:
+        anchor, epsilon = self.potentials(z)[1], self.epsilon
+        kernel = self.backend.resident().anchored(anchor, self.a, self.b, epsilon)
+
+        def step(offset: Vector) -> Vector:
+            nu, x = self.translation(*self.potentials(z + epsilon * offset)), self.potentials(offset)[1]
+            f, rows, q = self.half_step(kernel, x, nu, epsilon)
+            g, columns = self.respond(1, kernel.softmin(1, anchor + epsilon * q), nu, epsilon)
+            return self._joined(f, g, (rows, columns)) / epsilon
+
+        return step
+
+    def half_step(
+        self, kernel: Softmins, x: Columns, nu: Scalar, epsilon: Scalar, columns: Array | None = None
+    ) -> tuple[Rows, Rows, Columns]:
+        """For g at the offset x, the best f, its log ratio, and the offset of the columns' soft-minima.
+
+        A back end may leave the last out if `columns` is false.
+        """
+
+        def softmin(p: Rows) -> Rows:
+            return kernel.softmin(0, kernel.f0 + epsilon * p)
+
+        def log_ratio(s: Rows) -> Rows:
+            found = self.marginal.respond(0, s, multiplier, epsilon)[1]
+            return found if columns is None else jnp.where(columns, found, -jnp.inf)
+
+        multiplier = self.marginal.multiplier(lambda: softmin(kernel.rows(x)), self.a, nu, epsilon)
+        p, q = kernel.sweep(x, None if self.balanced and columns is None else log_ratio)
+        return *self.marginal.respond(0, softmin(p), multiplier, epsilon), q
+
+    def _joined(self, f: Rows, g: Columns, log_ratios: Pair) -> Vector:
+        return self.join(*self.gauged(f, g, None if self.balanced else log_ratios))
+
+    def active(self) -> Array:
+        return self.join(self.a, self.b) > 0
+
+    def norm(self) -> float:
+        """Each potential of the smaller side moves many of the larger."""
+        n, m = len(self.a), len(self.b)
+        return math.sqrt(max(n, m) / min(n, m))
+
+    def workspace(self) -> int:
+        return self.backend.workspace()
 
 
-class Inputs(eqx.Module):
-    """A user's arguments as arrays of checked shapes."""
+class Symmetric(Problem):
+    """A balanced measure against itself. The equation for z = f = g is g = (g + softmin(g)) / 2.
 
-    geometry: Geometry
-    a: Array | None
-    b: Array | None
-    epsilon: Scalar
-    tol: Scalar
-    penalty: Penalty | None
-    mass: Scalar | None
+    For a positive definite kernel the error at least halves at each step, whatever epsilon is.
+    """
 
-    def __init__(
-        self,
-        geometry: Any,
-        a: Any,
-        b: Any,
-        epsilon: Any,
-        tol: Any,
-        rho: Any = None,
-        penalty: Any = "kl",
-        mass: Any = None,
-    ):
-        check_geometry(geometry)
-        self.geometry = geometry
-        self.a, self.b = check_weights(geometry, "a", a, 0), check_weights(geometry, "b", b, 1)
-        dtype = working_dtype(geometry, self.a, self.b)
-        self.epsilon = as_scalar("epsilon", epsilon, dtype)
-        self.tol = as_scalar("tol", tol, dtype)
-        self.penalty = Penalty.checked(rho, penalty, dtype)
-        self.mass = None if mass is None else as_scalar("mass", mass, dtype)
-        if mass is not None and rho is not None:
-            raise ValueError("`mass` and `rho` are two ways to leave mass behind. Set only one of them.")
+    ridge: ClassVar[float] = 0.0
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.geometry.shape
+    def join(self, f: Rows, g: Columns) -> Vector:
+        return g
 
-    def padded(self, *others: PyTree) -> Self | None:
-        """The inputs in their size class, if a call with these other arguments should be made there."""
-        if (shape := padded_shape(self.geometry, self, others)) is None:
-            return None
-        geometry, (a, b) = padded_measures(self.geometry, (self.a, self.b), shape, self.epsilon.dtype)
-        return replace(self, geometry=geometry, a=a, b=b)
+    def update(self, z: Vector) -> tuple[Vector, Scalar]:
+        f = self.backend.softmin(z, self.b, self.epsilon)
+        return self._average(f, z), 2 * marginal_error(self.b, (f - z) / self.epsilon)
 
-    def measures(self) -> tuple[Rows, Columns]:
-        (n, m), dtype = self.geometry.shape, self.epsilon.dtype
-        return flat_weights(self.a, n, dtype), flat_weights(self.b, m, dtype)
+    def frozen(self, z: Vector) -> Callable[[Vector], Vector]:
+        kernel = self.backend.resident().anchored(z, self.a, self.b, self.epsilon)
+        return lambda offset: self._average(kernel.sweep(offset)[0], offset)
 
-    def problem(self) -> tuple[Problem, Faults]:
-        """The problem. If it is balanced, both measures are scaled to the geometric mean of their masses."""
-        a, b = self.measures()
-        if self.mass is None:
-            a, b, faults = balanced(a, b, (self.a, self.b), self.penalty)
-        else:
-            fits = (self.mass > 0) & (self.mass <= (1 + MASS_TOL) * jnp.minimum(a.sum(), b.sum()))
-            faults = weight_faults("a", a) | weight_faults("b", b)
-            faults |= fault(~fits, "`mass` must be positive, and at most the mass of `a` and that of `b`.")
-        epsilon = with_trusted_slope(self.epsilon, len(a) * len(b))
-        return Problem(prepared(self.geometry, a, b), a, b, epsilon), geometry_faults(self.geometry) | faults
-
-
-def balanced(a: Rows, b: Columns, given: PyTree, penalty: Penalty | None) -> tuple[Rows, Columns, Faults]:
-    """The weights, scaled to one mass if they must agree. `given` holds them in the caller's precision."""
-    ratio, faults = jnp.sqrt(b.sum() / a.sum()), Faults()
-    if penalty is not None:
-        ratio, faults = jnp.where(penalty.hard, ratio, 1), penalty.faults()
-    coarsest = max((round_off(w) for w in jax.tree.leaves(given) if eqx.is_inexact_array(w)), default=0)
-    unequal = fault(
-        jnp.abs(ratio**2 - 1) > max(MASS_TOL, coarsest),
-        "`a` and `b` have unequal masses. Normalise both (a / a.sum()), "
-        "or set `rho` for unbalanced transport.",
-    )
-    return a * ratio, b / ratio, faults | weight_faults("a", a) | weight_faults("b", b) | unequal
+    def _average(self, f: Rows, g: Columns) -> Vector:
+        return jnp.where(self.active(), (f + g) / 2, f)
 
 
 def dual(problem: Problem, held: Problem, z: Array, scalings: Pair | None = None) -> Scalar:
@@ -173,8 +196,12 @@ def dual(problem: Problem, held: Problem, z: Array, scalings: Pair | None = None
     make up for the rounding of z.
     """
     (f, g), a, b = held.potentials(z), held.a, held.b
-    rows, columns = held.ratios(f, g)
+    nu = held.translation(f, g)
+    rows, columns = held.ratios(f, g, nu, held.backend)
     u, v = scalings or (1.0, 1.0)
     mass = problem.kernel(f, g, b * v).mass(a * u)
     mass += ((problem.a - a) * rows).sum() + ((problem.b - b) * columns).sum()
-    return problem.payoff(*held.translated(f, g)) - problem.epsilon * mass
+    return (
+        problem.marginal.payoff(held.marginal.translated((f, g), nu), problem.weights)
+        - problem.epsilon * mass
+    )

@@ -13,14 +13,13 @@ from ot_jax.geometry import Geometry
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import cost_fault
 from ot_jax.iteration.unrolled import Adjoint
-from ot_jax.solvers.entropic.accuracy import Goal
-from ot_jax.solvers.entropic.problem import Inputs
+from ot_jax.solvers.entropic.accuracy import Tolerances
+from ot_jax.solvers.entropic.inputs import Inputs
 from ot_jax.solvers.entropic.solve import (
     Options,
     Sinkhorn,
     SinkhornSolution,
     Term,
-    equation_of,
     solve,
 )
 
@@ -91,9 +90,8 @@ def warm_start(init: Any, shape: tuple[int, ...]) -> Array:
 def _sinkhorn(inputs: Inputs, start: Array | None, options: Options) -> tuple[SinkhornSolution, Faults]:
     problem, faults = inputs.problem()
     faults |= scalar_faults(inputs.epsilon, inputs.tol)
-    equation = equation_of(problem, inputs.penalty, mass=inputs.mass)
     start = None if start is None else jnp.ravel(start).astype(problem.b.dtype)
-    goal = Goal.of(inputs.tol, (inputs.a, inputs.b, inputs.mass), equation)
-    outcome = solve(equation, start, goal, any_fault(faults), options)
-    solution = Term(equation, outcome, options.adjoint).solution()
+    tolerances = Tolerances.of(inputs.tol, (inputs.a, inputs.b, inputs.mass), problem)
+    outcome = solve(problem, start, tolerances, any_fault(faults), options)
+    solution = Term(problem, outcome, options.adjoint).solution()
     return solution, faults | cost_fault(solution.status)

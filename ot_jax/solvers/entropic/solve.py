@@ -14,27 +14,22 @@ from ot_jax.backends.base import Backend, Survey
 from ot_jax.core.arrays import check_count, check_flag, log_weights, replace, round_off, select
 from ot_jax.core.batching import batch_max, chunked_under_vmap
 from ot_jax.core.eager import resized
+from ot_jax.core.elementary import expm1
 from ot_jax.core.faults import poisoned
 from ot_jax.geometry.base import resized_geometry
 from ot_jax.geometry.point_cloud import as_points
-from ot_jax.iteration.anderson import affordable
-from ot_jax.iteration.fixed_point import Accelerated
-from ot_jax.iteration.guarded import Guarded, Stakes
+from ot_jax.iteration.annealing import COOLING, SPREAD_AT_TOP, Annealed, levels, widest
 from ot_jax.iteration.implicit import Implicit, envelope, implicit
 from ot_jax.iteration.loop import Loop, Run
 from ot_jax.iteration.status import Solution, ending, tolerance
 from ot_jax.iteration.unrolled import Adjoint, Unrolled, check_adjoint, unroll
 from ot_jax.plans.lazy import Plan, batch_shape, entropic_map, transport_cost
-from ot_jax.solvers.entropic.accuracy import PASS_SHARE, Goal
-from ot_jax.solvers.entropic.alternating import Alternating, Iteration
-from ot_jax.solvers.entropic.marginals import measure, polish
-from ot_jax.solvers.entropic.partial import Capped, Partial, PartialIteration
-from ot_jax.solvers.entropic.penalty import Pair, Penalty
-from ot_jax.solvers.entropic.problem import Problem, dual
-from ot_jax.solvers.entropic.symmetric import Symmetric
-from ot_jax.solvers.entropic.unbalanced import VARIANTS, Relaxed, Unbalanced, UnbalancedIteration
-
-Entropic = Alternating | Symmetric | Unbalanced | Partial
+from ot_jax.solvers.entropic.accuracy import PASS_SHARE, Tolerances, value_losses
+from ot_jax.solvers.entropic.marginal import Pair
+from ot_jax.solvers.entropic.measured import measure, polish
+from ot_jax.solvers.entropic.penalty import Penalty
+from ot_jax.solvers.entropic.problem import Problem, Symmetric, dual
+from ot_jax.solvers.entropic.semidual import VARIANTS, Gauge, SemiDual
 
 COARSE_TOL = 1e-4, 1e-3  # the range of a coarse solve's tolerance
 COARSE_STEPS = 2000
@@ -44,8 +39,8 @@ class Sinkhorn(eqx.Module):
     """How `sinkhorn` and `sinkhorn_divergence` iterate. No option changes the solution.
 
     Args:
-        anderson: How many past steps Anderson acceleration combines, or 0 for none. Past four million
-            points it keeps fewer.
+        anderson: 0 for plain steps. With any other count they are accelerated by conjugate gradients, which
+            on this problem do the work of Anderson's method with a memory of any length.
         anneal: Whether to lower epsilon in stages from the scale of the costs. A good warm start skips them.
         variant: With `rho`, the iteration: `"standard"` (F), `"translated"` (G) or `"invariant"` (H). The
             default is the last for the KL penalty, and the second for Berg's, which has no invariant one.
@@ -84,23 +79,14 @@ class Options(eqx.Module):
         if penalty is not None and penalty.berg and self.method.variant == "invariant":
             raise ValueError('`variant` "invariant" needs the KL `penalty`. Use "translated".')
 
+    def variant(self, problem: Problem) -> str:
+        if not isinstance(problem.marginal, Penalty):
+            return "standard"
+        return self.method.variant or ("translated" if problem.marginal.berg else "invariant")
+
     def coarsens(self, backend: Backend) -> bool:
         """Whether a solve with no start takes one from a coarser problem."""
         return backend.coarsens and self.method.anneal and isinstance(self.adjoint, Implicit)
-
-
-def equation_of(
-    problem: Problem, penalty: Penalty | None, symmetric: bool = False, mass: Scalar | None = None
-) -> Entropic:
-    fields = problem.geometry, problem.a, problem.b, problem.epsilon
-    if mass is not None:  # it may pass a side's by round-off
-        return Partial(
-            *fields,
-            mass * lax.stop_gradient(jnp.minimum(1, jnp.minimum(problem.a.sum(), problem.b.sum()) / mass)),
-        )
-    if penalty is not None:
-        return Unbalanced(*fields, penalty)
-    return Symmetric(*fields) if symmetric else Alternating(*fields)
 
 
 class SinkhornSolution(Solution):
@@ -150,7 +136,7 @@ class Outcome(NamedTuple):
 class Term(eqx.Module):
     """An outcome with its equation. Derivatives are attached only to what is read."""
 
-    equation: Entropic
+    equation: Problem
     outcome: Outcome
     adjoint: Adjoint
 
@@ -175,7 +161,7 @@ class Term(eqx.Module):
             f=translated[0].reshape(rows),
             g=translated[1].reshape(columns),
             plan=Plan(equation.geometry, equation.a, equation.b, f, g, equation.epsilon),
-            _feasible=isinstance(self.adjoint, Implicit) and not isinstance(equation, Unbalanced | Partial),
+            _feasible=isinstance(self.adjoint, Implicit) and equation.balanced,
         )
 
     def resized(self, n: int, m: int) -> "Term":
@@ -185,8 +171,7 @@ class Term(eqx.Module):
         return Term(equation, self.outcome.resized(n, m), self.adjoint)
 
     def _z(self) -> Array:
-        f, g = self.outcome.f, self.outcome.g
-        return g if isinstance(self.equation, Symmetric) else jnp.concatenate([f, g])
+        return self.equation.join(self.outcome.f, self.outcome.g)
 
 
 def _conclude(
@@ -199,83 +184,104 @@ def _conclude(
     loop: Loop,
 ) -> Outcome:
     """The outcome of a run whose state is `Measured`. It reports `value_error` if only that is too large."""
-    potentials, (rows, _), wanted, error = run.state
+    potentials, (rows, _), wanted, nu, error = run.state
     invalid |= jnp.isnan(error)
     f, g = poisoned(potentials, invalid)
     # Round-off can wreck the plan of potentials that still give a good value.
     mass = jnp.where(error < 1, rows, wanted[0]).sum()
-    value = problem.payoff(*problem.translated(f, g)) - problem.epsilon * mass
+    value = problem.marginal.payoff(problem.marginal.translated((f, g), nu), problem.weights)
+    value -= problem.epsilon * mass
     error = jnp.where((error <= tolerance(tol)) & (value_error > tolerance(tol)), value_error, error)
     ended = ending(run, loop, error, tol, invalid, infeasible)
     scalings = run.state.scalings(problem.epsilon)
     return Outcome(f, g, scalings, value + jnp.where(infeasible, jnp.inf, 0), **vars(ended))
 
 
-def settle(
+def ascend(
     options: Options,
     problem: Problem,
     start: Array | None,
-    goal: Goal,
-    invalid: Array,
-    symmetric: Array,
+    tolerances: Tolerances,
+    *,
+    skip: Array,
     mirrored: Array,
+    symmetric: Array | bool = False,
     survey: Survey | None = None,
-) -> tuple[Problem, Run]:
-    """Iterate until the goal is met. The state's `inner.result` holds the potentials, still unmeasured.
+    backend: Backend | None = None,
+) -> tuple[Backend, Run]:
+    """Maximise the dual. The state's `result` holds the potentials, whose plan is still unmeasured.
 
-    A caller who knows the costs' scale may give their `survey`.
+    Args:
+        mirrored: Whether this may be a measure against itself.
+        symmetric: Whether it is known to be, and so needs no annealing.
+        survey: That of the costs, if the caller knows their scale.
+        backend: One to read the costs from, in the place of the problem's.
     """
-    backend = problem.backend.resident().within(jnp.minimum(PASS_SHARE * goal.tol, goal.wish))
-    if options.coarsens(backend):
-        start = _coarse_start(options, problem, backend, start, goal, invalid, mirrored)
-    return _anneal(options, problem, backend, start, goal, invalid, symmetric, mirrored, survey)
+    (a, b), epsilon, method = problem.weights, problem.epsilon, options.method
+    if backend is None:
+        backend = problem.backend.resident().within(
+            jnp.minimum(PASS_SHARE * tolerances.tol, tolerances.tight)
+        )
+        if options.coarsens(backend):
+            start = _coarse_start(options, problem, backend, start, tolerances, skip, mirrored)
+    forbids, zero = backend.costs.forbids, jnp.zeros_like(epsilon)
+    spread, prices = survey or backend.survey(a, b, widest(epsilon) if forbids else math.inf)
+    warm, centre = jnp.array(False), zero
+    if start is not None:
+        warm = jnp.isfinite(start).all()
+        start = jnp.where(warm, start, 0)
+        centre = problem.marginal.centre(1, start, b)
+    start = jnp.zeros_like(b) if start is None else start
+    if isinstance(problem.marginal, Penalty):
+        mirrored &= problem.marginal.rho[0] == problem.marginal.rho[1]
+    elif not problem.balanced:
+        mirrored = jnp.array(False)
+    ceiling = backend.extremes().ceiling if forbids else None
+    semidual = SemiDual(
+        problem,
+        backend,
+        tolerances.with_baseline(problem),
+        prices,
+        ceiling,
+        mirrored,
+        options.variant(problem),
+    )
+    solver = Annealed(
+        semidual, epsilon, tolerances.tight, tolerances.tol, options.loop.max_steps, method.anderson > 0
+    )
+    if method.anneal:
+        # All points touch at half the dearest price. A distant row's second choice may need a level more.
+        hottest = levels(jnp.maximum(jnp.where(b > 0, prices, 0).max() / (2 * epsilon), COOLING)) + 1
+        top = jnp.where(symmetric, 0, levels(spread / (SPREAD_AT_TOP * epsilon)))
+        solver = replace(solver, top=top, hottest=hottest * ((tolerances.tol > 0) & solver.accelerate))
+    state = solver.init(
+        start, Gauge(zero, centre), (jnp.zeros_like(a), start), warm=warm | mirrored, skip=skip
+    )
+    return backend, options.loop.run(solver, state)
 
 
 def _iterate(
-    options: Options, problem: Problem, start: Array | None, goal: Goal, invalid: Array, symmetric: Array
-) -> Outcome:
-    iteration, run = settle(options, problem, start, goal, invalid, symmetric, problem.looks_mirrored())
-    state = run.state.inner
-    f, g = iteration.gauged(*state.result[0])
-    if len(f) == len(g):
-        f, g = select(symmetric, ((f + g) / 2,) * 2, (f, g))
-    run = run._replace(state=polish(iteration, f, g, goal.tol, (state.best <= goal.tol) & ~symmetric))
-    return _conclude(iteration, run, state.result[1], goal.tol, invalid, state.infeasible, options.loop)
-
-
-def _anneal(
     options: Options,
     problem: Problem,
-    backend: Backend,
     start: Array | None,
-    goal: Goal,
-    skip: Array,
+    tolerances: Tolerances,
+    invalid: Array,
     symmetric: Array,
-    mirrored: Array,
-    survey: Survey | None = None,
-) -> tuple[Problem, Run]:
-    """Run the accelerated iteration. It reads the costs from `backend` alone."""
-    a, b, epsilon, forbids = problem.a, problem.b, problem.epsilon, backend.costs.forbids
-    survey = survey or backend.survey(a, b, Accelerated.widest(epsilon) if forbids else math.inf)
-    warm = jnp.array(False) if start is None else jnp.isfinite(start).all()
-    start = jnp.zeros_like(b) if start is None else jnp.where(warm, start, 0)
-    top = jnp.zeros((), jnp.int32)
-    if options.method.anneal:
-        top = Accelerated.levels(survey.spread, epsilon)
-    aim = goal.aim(survey.prices, a, b, epsilon)
-    iteration: Iteration | UnbalancedIteration | PartialIteration
-    if isinstance(problem, Relaxed):
-        iteration = UnbalancedIteration.of(problem, backend, mirrored, aim, options.method.variant)
-    elif isinstance(problem, Capped):
-        iteration = PartialIteration.of(problem, backend, aim)
-    else:
-        ceiling = backend.extremes().ceiling if forbids else None
-        iteration = Iteration(problem.geometry, a, b, epsilon, backend, ceiling, mirrored, aim)
-    top, depth, loop = jnp.where(symmetric, 0, top), affordable(options.method.anderson, len(b)), options.loop
-    summit = Guarded.levels(jnp.where(b > 0, aim.prices, 0), epsilon) * options.method.anneal
-    solver = Guarded(Accelerated(iteration, epsilon, goal.wish, top, depth, loop.max_steps, goal.tol), summit)
-    state = solver.init(iteration.start(start), (jnp.zeros_like(a), start), warm=warm | mirrored, skip=skip)
-    return iteration, loop.run(solver, state)
+) -> Outcome:
+    backend, run = ascend(
+        options,
+        problem,
+        start,
+        tolerances,
+        skip=invalid,
+        mirrored=problem.looks_mirrored(),
+        symmetric=symmetric,
+    )
+    state, (f, g), tol = run.state, run.state.result, tolerances.tol
+    if len(f) == len(g):
+        f, g = select(symmetric, ((f + g) / 2,) * 2, (f, g))
+    run = run._replace(state=polish(problem, backend, f, g, tol, (state.best <= tol) & ~symmetric))
+    return _conclude(problem, run, state.value_error, tol, invalid, state.infeasible, options.loop)
 
 
 def _coarse_start(
@@ -283,21 +289,28 @@ def _coarse_start(
     problem: Problem,
     backend: Backend,
     start: Array | None,
-    goal: Goal,
+    tolerances: Tolerances,
     invalid: Array,
     mirrored: Array,
 ) -> Array:
     """`start` if it is finite, and otherwise the potential that a coarser problem's solution gives."""
-    start = jnp.full_like(problem.b, jnp.nan) if start is None else start
+    start, epsilon = jnp.full_like(problem.b, jnp.nan) if start is None else start, problem.epsilon
     needless, coarse = invalid | jnp.isfinite(start).all(), backend.coarsened(problem.a, problem.b)
-    small, tol = replace(problem, a=coarse.a, b=coarse.b), jnp.clip(goal.tol / 4, *COARSE_TOL)
-    options, goal = replace(options, loop=Loop(COARSE_STEPS)), goal._replace(tol=tol, wish=tol)
-    run = _anneal(options, small, coarse.backend, None, goal, needless, mirrored, mirrored)[1]
-    f, g = small.gauged(*run.state.inner.result[0])
+    small, tol = replace(problem, a=coarse.a, b=coarse.b), jnp.clip(tolerances.tol / 4, *COARSE_TOL)
+    f, g = ascend(
+        replace(options, loop=Loop(COARSE_STEPS)),
+        small,
+        None,
+        tolerances._replace(tol=tol, tight=tol),
+        skip=needless,
+        mirrored=mirrored,
+        symmetric=mirrored,
+        backend=coarse.backend,
+    )[1].state.result
 
     def lifted() -> Array:
-        softmin = coarse.lift(f + small.epsilon * log_weights(small.a), small.epsilon)
-        return jnp.where(needless, start, small.response(softmin, f, g))
+        softmin = coarse.lift(f + epsilon * log_weights(small.a), epsilon)
+        return jnp.where(needless, start, problem.respond(1, softmin, small.translation(f, g), epsilon)[0])
 
     return lax.cond(batch_max(~needless), lifted, lambda: start)
 
@@ -305,46 +318,47 @@ def _coarse_start(
 def iterate(
     problem: Problem,
     start: Array | None,
-    goal: Goal,
+    tolerances: Tolerances,
     invalid: Array,
     symmetric: Array | bool,
     options: Options,
 ) -> Outcome:
-    """Solve by the accelerated iteration from the potential g = `start`, with no derivative."""
+    """Solve from the potential g = `start`, with no derivative."""
     nbytes = problem.backend.workspace() * problem.a.dtype.itemsize
-    arguments = lax.stop_gradient((problem, start, goal, invalid, jnp.asarray(symmetric)))
+    arguments = lax.stop_gradient((problem, start, tolerances, invalid, jnp.asarray(symmetric)))
     return chunked_under_vmap(functools.partial(_iterate, options), nbytes)(*arguments)
 
 
-def _unroll(equation: Entropic, start: Array | None, goal: Goal, invalid: Array, loop: Loop) -> Outcome:
-    held, goal = lax.stop_gradient((equation, goal))
-    aim = goal.aim(held.backend.survey(held.a, held.b).prices, held.a, held.b, held.epsilon)
+def _unroll(
+    problem: Problem, start: Array | None, tolerances: Tolerances, invalid: Array, loop: Loop
+) -> Outcome:
+    held, tolerances = lax.stop_gradient((problem, tolerances.with_baseline(problem)))
+    marginal, epsilon, prices = held.marginal, held.epsilon, held.backend.survey(*held.weights).prices
 
     def value_error(z: Array, updated: Array) -> Scalar:
         f, g = held.potentials(updated)
-        wanted, epsilon = held.b * held.ratios(f, g)[1], held.epsilon
-        scale = aim.scale(
-            held.payoff(*held.translated(f, g)) - epsilon * wanted.sum(), epsilon * wanted.sum()
-        )
-        stiffness = epsilon + (held.penalty.rho[1] if isinstance(held, Relaxed) else jnp.inf)
-        stakes = Stakes(wanted, aim.prices, stiffness, round_off(g) * (8 + 2 * jnp.abs(g) / epsilon), scale)
-        return stakes.value_error(
-            stakes.losses(jnp.where(wanted > 0, g - held.potentials(z)[1], 0) / epsilon)
-        )
+        nu, step = held.translation(f, g), jnp.clip((g - held.potentials(z)[1]) / epsilon, -40, 40)
+        wanted = held.b * held.ratios(f, g, nu, held.backend)[1]
+        noise = wanted * round_off(g) * (8 + 2 * jnp.abs(g) / epsilon)
+        losses = value_losses(wanted * expm1(-step), noise, step, prices, epsilon + marginal.stiffness())
+        payoff = marginal.payoff(marginal.translated((f, g), nu), held.weights)
+        return losses.sum() / tolerances.scale(payoff - epsilon * wanted.sum(), epsilon * wanted.sum())
 
-    g = jnp.zeros_like(equation.b) if start is None else jnp.where(jnp.isfinite(start).all(), start, 0)
-    z = equation.join(jnp.zeros_like(equation.a), g)
-    # Averaging leaves no slow error.
-    run = unroll(
-        equation, z, goal.tol, invalid, loop, None if isinstance(equation, Symmetric) else value_error
-    )
+    g = jnp.zeros_like(problem.b) if start is None else jnp.where(jnp.isfinite(start).all(), start, 0)
+    z, tol = problem.join(*problem.gauged(jnp.zeros_like(problem.a), g)), tolerances.tol
+    if isinstance(problem, Symmetric):  # averaging leaves no slow error
+        run = unroll(problem, g, tol, invalid, loop)
+    else:
+        run = unroll(problem, z, tol, invalid, loop, value_error)
     z, _, error = run.state
-    run = run._replace(state=measure(equation, *equation.potentials(z), goal.tol))
-    return _conclude(equation, run, error, goal.tol, invalid, jnp.array(False), loop)
+    run = run._replace(state=measure(problem, problem.backend, *problem.potentials(z), tol))
+    return _conclude(problem, run, error, tol, invalid, jnp.array(False), loop)
 
 
-def solve(equation: Entropic, start: Array | None, goal: Goal, invalid: Array, options: Options) -> Outcome:
+def solve(
+    problem: Problem, start: Array | None, tolerances: Tolerances, invalid: Array, options: Options
+) -> Outcome:
     """Solve in the way that the adjoint needs."""
     if isinstance(options.adjoint, Implicit):
-        return iterate(equation, start, goal, invalid, isinstance(equation, Symmetric), options)
-    return _unroll(equation, start, goal, invalid, options.loop)
+        return iterate(problem, start, tolerances, invalid, isinstance(problem, Symmetric), options)
+    return _unroll(problem, start, tolerances, invalid, options.loop)

@@ -13,7 +13,8 @@ from ot_jax.core.eager import resized
 from ot_jax.geometry.base import unprepared
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import Solution, Status
-from ot_jax.solvers.entropic.solve import Entropic, Outcome, Term
+from ot_jax.solvers.entropic.problem import Problem
+from ot_jax.solvers.entropic.solve import Outcome, Term
 
 
 class Target(NamedTuple):
@@ -33,7 +34,7 @@ class Target(NamedTuple):
         mark = jnp.where(whole, _digest(equation, outcome.f, outcome.g, outcome.value), 0)
         return Target(outcome.f, outcome.g, outcome.value, outcome.error, mark)
 
-    def reused(self, equation: Entropic, tol: Scalar, loop: Loop) -> tuple[Outcome, Array]:
+    def reused(self, equation: Problem, tol: Scalar, loop: Loop) -> tuple[Outcome, Array]:
         """It as an outcome, and whether that solves this very equation accurately enough."""
         f, g, value, error = (lax.stop_gradient(x).astype(tol.dtype) for x in self[:4])
         history = jnp.full(loop.max_steps, jnp.nan, tol.dtype) if loop.history else None
@@ -42,7 +43,7 @@ class Target(NamedTuple):
         return outcome, (error < tol) & (_digest(equation, f, g, value) == self.digest).all()
 
 
-def _digest(equation: Entropic, f: Columns, g: Columns, value: Scalar) -> Array:
+def _digest(equation: Problem, f: Columns, g: Columns, value: Scalar) -> Array:
     """It covers the solution too, which weight decay would move if a model held it."""
     f, g = (jnp.where(equation.b > 0, x, 0) for x in (f, g))  # padding is cut off and added again
     return digest((replace(equation, geometry=unprepared(equation.geometry)), f, g, value))

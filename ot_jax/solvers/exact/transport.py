@@ -11,7 +11,7 @@ from ot_jax.iteration.status import cost_fault, ending
 from ot_jax.iteration.undefined import undefined
 from ot_jax.plans.sparse import VertexPlan
 from ot_jax.solvers.bounded import NO_DERIVATIVE, TransportSolution
-from ot_jax.solvers.entropic.problem import Inputs
+from ot_jax.solvers.entropic.inputs import Inputs
 from ot_jax.solvers.exact.networks import Entries
 from ot_jax.solvers.exact.value import change_of_value
 from ot_jax.solvers.exact.vertex import optimal_vertex

@@ -25,7 +25,7 @@ from ot_jax.iteration.implicit import stationary
 from ot_jax.iteration.loop import Loop, Signal, Solver
 from ot_jax.iteration.status import Solution, ending
 from ot_jax.iteration.undefined import undefined
-from ot_jax.solvers.entropic.accuracy import Goal
+from ot_jax.solvers.entropic.accuracy import Tolerances
 from ot_jax.solvers.entropic.problem import Problem, dual
 from ot_jax.solvers.entropic.solve import Options, iterate
 from ot_jax.solvers.free.stack import Stack, potential_and_mean
@@ -155,10 +155,12 @@ class _Descent(Solver[_ParticlesState]):
 
     def _evaluate(self, x: Array, a: Array, earlier: _Seen) -> _Seen:
         epsilon, w, options = self.epsilon, self.stack.weights, Options(None, None, Loop(2000), None)
-        goal = Goal.of(jnp.clip(self.tol / 10, 1e-4, 1e-3), None)
+        tolerances = Tolerances.of(jnp.clip(self.tol / 10, 1e-4, 1e-3), None)
 
         def solve(cloud: PointCloud, b: Array, start: Array, symmetric: bool = False) -> tuple[Array, ...]:
-            found = iterate(Problem(cloud, a, b, epsilon), start, goal, jnp.array(False), symmetric, options)
+            found = iterate(
+                Problem(cloud, a, b, epsilon), start, tolerances, jnp.array(False), symmetric, options
+            )
             return (
                 found.value + epsilon,
                 found.f,

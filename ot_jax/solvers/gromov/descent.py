@@ -16,11 +16,11 @@ from jaxtyping import Array, Scalar
 from ot_jax.core.arrays import Columns, round_off, select, tiny
 from ot_jax.core.elementary import log
 from ot_jax.core.fusion import together, totals
-from ot_jax.iteration import anderson
 from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.loop import Signal, Solver
-from ot_jax.solvers.entropic.accuracy import Goal
-from ot_jax.solvers.entropic.penalty import Pair
+from ot_jax.solvers.entropic.accuracy import Tolerances
+from ot_jax.solvers.entropic.marginal import Pair
+from ot_jax.solvers.gromov import anderson
 from ot_jax.solvers.gromov.equation import Point, Reading, read
 from ot_jax.solvers.gromov.linear import Solved
 from ot_jax.solvers.gromov.problem import NO_MASS, Frame, Gromov, Tangent, difference
@@ -81,7 +81,7 @@ class Descent(Solver[DescentState]):
     """Runs from the tangent `first`.
 
     Attributes:
-        goal: The caller's `tol`, and the wish for the marginals.
+        tolerances: The caller's `tol`, and what a derivative needs of the marginals.
         aim: The move at which to stop.
         rival: A value that is already known. The run gives up once it settles above that.
     """
@@ -89,7 +89,7 @@ class Descent(Solver[DescentState]):
     problem: Gromov
     first: Tangent
     transport: Callable[..., Solved] = eqx.field(static=True)
-    goal: Goal
+    tolerances: Tolerances
     aim: Scalar
     max_steps: int = eqx.field(static=True)
     rival: Scalar | None = None
@@ -123,8 +123,8 @@ class Descent(Solver[DescentState]):
 
     def step(self, state: DescentState, workspace: None, count: Array) -> DescentState:
         problem, tangent, first = self.problem, self._tangent(state.trial), count == 0
-        frame, goal = problem.frame(tangent), self._goal(state)
-        solved = self.transport(problem, tangent, frame, state.start, goal)
+        frame, tolerances = problem.frame(tangent), self._tolerances(state)
+        solved = self.transport(problem, tangent, frame, state.start, tolerances)
         point = Point(tangent, solved.f, solved.g)
         seen = Iterate(point, frame, read(problem, frame, point, hasty=True))
         weights = self._weights(seen.reading)
@@ -138,7 +138,7 @@ class Descent(Solver[DescentState]):
         lost = (
             ~solved.reached
             & jnp.isfinite(state.start[0])
-            & ~(seen.reading.error < 2 * jnp.maximum(goal.tol, self.goal.tol))
+            & ~(seen.reading.error < 2 * jnp.maximum(tolerances.tol, self.tolerances.tol))
         )
         rejected |= lost
         course, error, done = together(
@@ -183,7 +183,7 @@ class Descent(Solver[DescentState]):
         weights = Tangent(jnp.outer(left, right), rows, columns, reading.moments.cross)
         return self._flat(weights) / (reading.size + problem.epsilon)
 
-    def _goal(self, state: DescentState) -> Goal:
+    def _tolerances(self, state: DescentState) -> Tolerances:
         """The accuracy of a step's transport.
 
         An error in the marginals moves the tangent by that share of its size, and so the next plan by
@@ -196,9 +196,11 @@ class Descent(Solver[DescentState]):
         farthest = jnp.where(live, jnp.append(self.first.rows, self.first.columns), 0).max()
         share = jnp.minimum(jnp.sqrt(epsilon / (epsilon + size)), OUTLYING * (epsilon + size) / farthest)
         tol = jnp.clip(FORCING * jnp.maximum(move, aim) * share, 4 * round_off(aim), LOOSEST)
-        wishing = (self.goal.wish < self.goal.tol) & (move <= MOVE_PER_TOL * aim)
+        tightening = (self.tolerances.tight < self.tolerances.tol) & (move <= MOVE_PER_TOL * aim)
         return together(
-            self.goal._replace(tol=tol, wish=jnp.where(wishing, jnp.minimum(tol, self.goal.wish), tol))
+            self.tolerances._replace(
+                tol=tol, tight=jnp.where(tightening, jnp.minimum(tol, self.tolerances.tight), tol)
+            )
         )
 
     def _change(self, state: DescentState, seen: Iterate, weights: Vector) -> Change:
@@ -244,7 +246,7 @@ class Descent(Solver[DescentState]):
         self, course: Course, reading: Reading, solved: Solved, change: Change, first: Array, rejected: Array
     ) -> tuple[Course, Scalar, Array]:
         """The next course, the error, and whether to stop."""
-        problem, tol, noise = self.problem, self.goal.tol, 8 * round_off(self.aim)
+        problem, tol, noise = self.problem, self.tolerances.tol, 8 * round_off(self.aim)
         # Any step shows how fast the plan follows its tangent, but only a plain one measures the move itself.
         expected = jnp.where(first | rejected, course.move, change.moved * change.residual / change.length)
         move = jnp.where(course.plain, change.moved / course.damping, expected)

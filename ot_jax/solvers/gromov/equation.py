@@ -18,7 +18,7 @@ from ot_jax.core.elementary import log, log_sum_exp
 from ot_jax.core.fusion import totals
 from ot_jax.geometry.base import backend_of
 from ot_jax.iteration.equation import Equation, Vector
-from ot_jax.solvers.entropic.penalty import Pair
+from ot_jax.solvers.entropic.marginal import Pair
 from ot_jax.solvers.gromov.problem import Frame, Gromov, Moments, Tangent, difference
 from ot_jax.solvers.gromov.spaces import Features
 

@@ -11,7 +11,7 @@ from ot_jax.core.arrays import Columns, Rows, dot, round_off, select, tiny
 from ot_jax.geometry.base import backend_of
 from ot_jax.iteration.loop import Loop, Signal, Solver
 from ot_jax.plans.sparse import SparsePlan
-from ot_jax.solvers.entropic.penalty import Pair
+from ot_jax.solvers.entropic.marginal import Pair
 from ot_jax.solvers.exact.networks import Entries
 from ot_jax.solvers.exact.vertex import optimal_vertex
 from ot_jax.solvers.gromov.problem import Frame, Gromov, Moments, Tangent, difference

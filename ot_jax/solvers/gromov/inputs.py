@@ -32,8 +32,8 @@ from ot_jax.geometry.base import (
     targets,
 )
 from ot_jax.geometry.bridge import Bridge
+from ot_jax.solvers.entropic.inputs import balanced
 from ot_jax.solvers.entropic.penalty import Penalty
-from ot_jax.solvers.entropic.problem import balanced
 from ot_jax.solvers.gromov.problem import Gromov
 from ot_jax.solvers.gromov.spaces import Features, Space, matched, squared_points, stored
 

@@ -5,17 +5,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from ot_jax.backends.anchored import Softmins
+from ot_jax.backends.anchored import Softmins, kernel_reach
 from ot_jax.backends.base import Backend, Survey
 from ot_jax.core.arrays import Columns, Rows, dot, replace, round_off
 from ot_jax.geometry.base import backend_of
 from ot_jax.iteration.loop import Loop, Signal, Solver
-from ot_jax.solvers.entropic.accuracy import PASS_SHARE, Goal
-from ot_jax.solvers.entropic.alternating import kernel_reach, marginal_error
-from ot_jax.solvers.entropic.penalty import Pair
-from ot_jax.solvers.entropic.problem import Problem
-from ot_jax.solvers.entropic.solve import Options, settle
-from ot_jax.solvers.entropic.unbalanced import Relaxed
+from ot_jax.solvers.entropic.accuracy import PASS_SHARE, Tolerances
+from ot_jax.solvers.entropic.marginal import Pair
+from ot_jax.solvers.entropic.problem import Problem, marginal_error
+from ot_jax.solvers.entropic.solve import Options, ascend
 from ot_jax.solvers.gromov.problem import Frame, Gromov, Tangent
 
 SINKHORN_STEPS, AVERAGED_STEPS = 2000, 200
@@ -26,10 +24,12 @@ class Solved(NamedTuple):
     g: Columns
     value_error: Scalar
     infeasible: Array
-    reached: Array  # whether the goal was
+    reached: Array  # whether the tolerance was
 
 
-def transported(problem: Gromov, tangent: Tangent, frame: Frame | Pair, start: Columns, goal: Goal) -> Solved:
+def transported(
+    problem: Gromov, tangent: Tangent, frame: Frame | Pair, start: Columns, tolerances: Tolerances
+) -> Solved:
     """Solve from the potential `start` of the whole tangent, or cold if that is NaN."""
     (geometry, (rows, columns)), survey = problem.geometry(tangent, frame), None
     a, b, epsilon = problem.a, problem.b, problem.epsilon
@@ -41,13 +41,13 @@ def transported(problem: Gromov, tangent: Tangent, frame: Frame | Pair, start: C
         # A constant changes only the mass. With a least cost of 0, that is between about 1 / (n m) and 1.
         least = backend_of(geometry).minimum(jnp.where(b > 0, -columns, -jnp.inf)) + rows
         rows -= jnp.where(a > 0, least, jnp.inf).min()
-        linear = Relaxed(replace(geometry, offsets=(rows, columns)), a, b, epsilon, problem.penalty)
+        linear = Problem(replace(geometry, offsets=(rows, columns)), a, b, epsilon, problem.penalty)
     options, no = Options(None, None, Loop(SINKHORN_STEPS), None), jnp.array(False)
-    state = settle(options, linear, start, goal, no, no, no, survey)[1].state.inner
-    (f, g), value_error = state.result
+    state = ascend(options, linear, start, tolerances, skip=no, mirrored=no, survey=survey)[1].state
+    f, g = state.result
     if problem.penalty is not None:
         f, g = f - rows, g - columns
-    return Solved(f, g, value_error, state.infeasible, state.best <= goal.tol)
+    return Solved(f, g, state.value_error, state.infeasible, state.best <= tolerances.tol)
 
 
 class AveragingState(NamedTuple):
@@ -83,12 +83,21 @@ class Averaging(Solver[AveragingState]):
         return Signal(state.error, done, jnp.abs(state.offset).max() > kernel_reach(self.tol))
 
 
-def mirrored(problem: Gromov, tangent: Tangent, frame: Frame | Pair, start: Columns, goal: Goal) -> Solved:
+def mirrored(
+    problem: Gromov, tangent: Tangent, frame: Frame | Pair, start: Columns, tolerances: Tolerances
+) -> Solved:
     """`transported`, for a balanced problem and a tangent that are both symmetric."""
     geometry, offsets = problem.geometry(tangent, frame)
-    backend, gap = backend_of(geometry).resident().within(PASS_SHARE * goal.tol), offsets[1] - offsets[0]
+    backend, gap = (
+        backend_of(geometry).resident().within(PASS_SHARE * tolerances.tol),
+        offsets[1] - offsets[0],
+    )
     start = jnp.where(jnp.isfinite(start).all(), start - offsets[1], -gap / 2)
-    state = AveragingState(start, jnp.zeros_like(start), goal.tol + jnp.inf, jnp.int32(0))
-    run = Loop(AVERAGED_STEPS).run(Averaging(backend, problem.b, problem.epsilon, gap, goal.wish), state)
+    state = AveragingState(start, jnp.zeros_like(start), tolerances.tol + jnp.inf, jnp.int32(0))
+    run = Loop(AVERAGED_STEPS).run(
+        Averaging(backend, problem.b, problem.epsilon, gap, tolerances.tight), state
+    )
     g = run.state.anchor + problem.epsilon * run.state.offset
-    return Solved(g + gap, g, jnp.zeros_like(goal.tol), jnp.array(False), run.state.error <= goal.tol)
+    return Solved(
+        g + gap, g, jnp.zeros_like(tolerances.tol), jnp.array(False), run.state.error <= tolerances.tol
+    )

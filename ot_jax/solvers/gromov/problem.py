@@ -28,7 +28,8 @@ from ot_jax.core.elementary import exp, log
 from ot_jax.geometry import CostMatrix, PointCloud
 from ot_jax.geometry.bridge import Bridge
 from ot_jax.plans.lazy import Plan
-from ot_jax.solvers.entropic.penalty import Pair, Penalty, bounded_exp, divergence, log_mean_exp, utility
+from ot_jax.solvers.entropic.marginal import Pair
+from ot_jax.solvers.entropic.penalty import Penalty, bounded_exp, divergence, log_mean_exp, utility
 from ot_jax.solvers.gromov.spaces import Features, Space
 
 WEAKEST_AXIS = 1e-4  # of the strongest, in a frame

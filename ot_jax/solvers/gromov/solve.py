@@ -23,7 +23,7 @@ from ot_jax.plans.lazy import Plan, column_potential
 from ot_jax.plans.matrix import MatrixPlan
 from ot_jax.plans.sparse import SparsePlan, VertexPlan
 from ot_jax.solvers.bounded import NO_DERIVATIVE
-from ot_jax.solvers.entropic.accuracy import Goal, tightened
+from ot_jax.solvers.entropic.accuracy import Tolerances, tightened
 from ot_jax.solvers.exact.networks import Entries
 from ot_jax.solvers.gromov import linear, starts
 from ot_jax.solvers.gromov.descent import Descent
@@ -104,7 +104,7 @@ def _starting(problem: Gromov, start: Start | None, options: Options) -> tuple[M
 
 
 def _descend(
-    options: Options, problem: Gromov, start: Start | None, goal: Goal, aim: Scalar, skip: Array
+    options: Options, problem: Gromov, start: Start | None, tolerances: Tolerances, aim: Scalar, skip: Array
 ) -> Run:
     """Run from the start. If the race may have missed much, run from the product plan first."""
     moments, g, warm = _starting(problem, start, options)
@@ -118,7 +118,7 @@ def _descend(
     def run(moments: Moments, skip: Array, rival: Scalar | None) -> Run:
         tangent = problem.tangent(problem.gradient(moments, hasty=True), mass)
         offset = problem.geometry(tangent, problem.frame(tangent))[1][1] if solved else 0
-        solver = Descent(problem, tangent, transport, goal, aim, loop.max_steps, rival)
+        solver = Descent(problem, tangent, transport, tolerances, aim, loop.max_steps, rival)
         run = loop.run(solver, solver.init(g + offset, skip))
         return run._replace(state=(run.state.latest, run.state.error, run.state.infeasible))
 
@@ -139,11 +139,14 @@ def _descend(
 def _entropic(
     inputs: Inputs, problem: Gromov, start: Start | None, invalid: Array, options: Options
 ) -> GromovWassersteinSolution:
-    goal, aim = Goal.of(inputs.tol, (inputs.a, inputs.b)), tightened(inputs.tol, problem, to=FOR_DERIVATIVES)
+    tolerances, aim = (
+        Tolerances.of(inputs.tol, (inputs.a, inputs.b)),
+        tightened(inputs.tol, problem, to=FOR_DERIVATIVES),
+    )
     descend = chunked_under_vmap(
         functools.partial(_descend, options), problem.workspace() * aim.dtype.itemsize
     )
-    run = descend(*lax.stop_gradient((problem, start, goal, aim)), invalid)
+    run = descend(*lax.stop_gradient((problem, start, tolerances, aim)), invalid)
     (point, frame, reading), error, infeasible = run.state
     invalid |= jnp.isnan(error) & ~infeasible
     value = reading.value(lax.stop_gradient(problem))

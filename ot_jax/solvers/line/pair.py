@@ -17,7 +17,8 @@ from ot_jax.core.arrays import IN_BOUNDS, tiny
 from ot_jax.core.clouds import Parts
 from ot_jax.core.elementary import log
 from ot_jax.iteration.equation import Vector
-from ot_jax.solvers.entropic.penalty import Pair, Penalty, bounded_exp
+from ot_jax.solvers.entropic.marginal import Pair
+from ot_jax.solvers.entropic.penalty import Penalty, bounded_exp
 from ot_jax.solvers.line.dual import Sorted
 from ot_jax.solvers.line.staircase import Staircase, integrate, peak_index, take
 

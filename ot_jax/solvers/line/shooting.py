@@ -27,7 +27,7 @@ from jaxtyping import Array, Bool, Int, Scalar
 from ot_jax.backends.functions import absolute_power
 from ot_jax.core.arrays import entry, log_weights, round_off, select, with_entry
 from ot_jax.core.elementary import exp, expm1, log
-from ot_jax.solvers.entropic.penalty import Pair
+from ot_jax.solvers.entropic.marginal import Pair
 from ot_jax.solvers.line.pair import LineTransport
 from ot_jax.solvers.line.staircase import Staircase, c_transform
 

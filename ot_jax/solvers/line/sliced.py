@@ -18,7 +18,7 @@ from ot_jax.core.faults import Faults, any_fault, fault
 from ot_jax.geometry import PointCloud
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import Solution
-from ot_jax.solvers.entropic.problem import Inputs
+from ot_jax.solvers.entropic.inputs import Inputs
 from ot_jax.solvers.line.frank_wolfe import FrankWolfe
 from ot_jax.solvers.line.measures import LineOptions
 from ot_jax.solvers.line.remainders import lost_in_conversion

@@ -23,8 +23,8 @@ from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import ending
 from ot_jax.plans.sparse import SparsePlan
 from ot_jax.solvers.bounded import TransportSolution
-from ot_jax.solvers.entropic.penalty import Pair
-from ot_jax.solvers.entropic.problem import Inputs
+from ot_jax.solvers.entropic.inputs import Inputs
+from ot_jax.solvers.entropic.marginal import Pair
 from ot_jax.solvers.entropic.sinkhorn import warm_start
 from ot_jax.solvers.line.coarse import COARSE_FROM, coarse_start
 from ot_jax.solvers.line.corners import attached
@@ -181,7 +181,8 @@ def solve(
         found = _balanced(
             problem, remainders(problem.masses, (inputs.a, inputs.b), lost), orders, options.loop
         )
-        f, g = given.gauged(*problem.split(found.z))
+        f, g = problem.split(found.z)
+        f, g = given.gauged(f, g)
     else:
         start = None if start is None else start.astype(given.b.dtype)
         found = _unbalanced(problem, orders, start, inputs.tol, invalid, options)

@@ -18,7 +18,7 @@ from ot_jax.core.faults import Faults, fault, merged
 from ot_jax.geometry.point_cloud import PointCloud, as_points
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import Solution
-from ot_jax.solvers.entropic.problem import Inputs
+from ot_jax.solvers.entropic.inputs import Inputs
 from ot_jax.solvers.pairwise.runner import Found, Measure, Runner, Settings, array_module
 
 

@@ -10,9 +10,9 @@ from jaxtyping import Array, Float, Scalar
 
 from ot_jax.core.arrays import dot, replace, round_off, row_sums, select, tiny
 from ot_jax.core.batching import batch_max
-from ot_jax.core.elementary import exp, log
-from ot_jax.iteration.equation import Vector
-from ot_jax.iteration.fixed_point import Accelerated, Evaluation, FixedPoint
+from ot_jax.core.elementary import exp
+from ot_jax.iteration.annealing import Annealed
+from ot_jax.iteration.dual import Dual, Evaluation, Point
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.simplex import Matrix, Weights
 from ot_jax.solvers.barycenters import channels
@@ -20,7 +20,6 @@ from ot_jax.solvers.barycenters.channels import over_channels
 from ot_jax.solvers.barycenters.equation import Barycentric, Solved, Support, Workspace
 from ot_jax.solvers.barycenters.fitting.losses import Loss
 from ot_jax.solvers.barycenters.fitting.tangent import Linearised, Sources, Tangent
-from ot_jax.solvers.barycenters.solve import anderson_depth
 
 INNER_STEPS = 5000  # the most for one barycenter, or its adjoint
 LARGEST_SHIFT = 100.0  # the fast kernel leaves a tangent little room before it overflows
@@ -126,13 +125,13 @@ class Objective(eqx.Module):
         def barycenter(atoms: Array, start: Solved) -> tuple[Solved, Scalar, Array]:
             equation = self.at(atoms, weights)
             problem = _Barycenter(equation, equation.with_measures(kernels))
-            return _iterate(problem, start, tol, enough, self.accelerate)
+            return _iterate(problem, equation, start, tol, enough, self.accelerate)
 
         def adjoint(atoms: Array, solved: Solved, slope: Support, start: Tangent) -> _Slopes:
             equation = self.at(atoms, weights)
             linear = Linearised(equation, equation.with_measures(kernels), solved)
             shift, size = unit_shift(slope, linear.mu)
-            tangent, error, exhausted = _iterate(_Adjoint(linear, shift), start, tol, enough, True)
+            tangent, error, exhausted = _iterate(_Adjoint(linear, shift), equation, start, tol, enough, True)
             gradient = size * dot(linear.shifts(), linear.mu * tangent.log_masses)
 
             def curvature() -> tuple[Array, Matrix]:
@@ -188,56 +187,43 @@ def unit_shift(slope: Support, mu: Support) -> tuple[Support, Scalar]:
 
 
 def _iterate(
-    problem: FixedPoint, start: Any, tol: Scalar, enough: Scalar | None, accelerate: bool
+    dual: Dual, equation: Barycentric, start: Any, tol: Scalar, enough: Scalar | None, accelerate: bool
 ) -> tuple[Any, Scalar, Array]:
     """The result, its error, and whether the steps ran out. There is no annealing, so one kernel serves."""
-    depth = anderson_depth(start.z.size) if accelerate else 0
-    solver = Accelerated(
-        problem, jnp.ones_like(tol), tol, jnp.zeros((), jnp.int32), depth, INNER_STEPS, enough
+    solver = Annealed(
+        dual, jnp.ones_like(tol), tol, tol if enough is None else enough, INNER_STEPS, accelerate
     )
-    run = Loop(INNER_STEPS).run(solver, solver.init(start.z, start, warm=False, skip=jnp.isnan(tol)))
+    run = Loop(INNER_STEPS).run(solver, solver.init(*equation.split(start.z), start, skip=jnp.isnan(tol)))
     broken = jnp.isnan(run.state.error)
-    return run.state.result, jnp.where(broken, jnp.nan, run.state.best), ~run.state.done
+    return (
+        run.state.result,
+        jnp.where(broken, jnp.nan, run.state.best),
+        ~run.state.done & ~(run.state.best <= solver.enough),
+    )
 
 
-class _Barycenter(FixedPoint):
+class _Barycenter(Dual):
     """A barycenter on a kernel that is already built."""
 
     equation: Barycentric
     workspace: Workspace
 
-    def prepare(self, anchor: Vector, epsilon: Scalar) -> None:
-        return None
-
-    def evaluate(
-        self, workspace: None, anchor: Vector, offset: Vector, epsilon: Scalar, count: Array
-    ) -> Evaluation:
-        return self.equation.advance(anchor + offset, self.workspace, jnp.ones((), anchor.dtype))
+    def evaluate(self, workspace: None, point: Point, count: Array) -> Evaluation:
+        return self.equation.evaluate(self.workspace, point, count)
 
 
-class _Adjoint(FixedPoint):
+class _Adjoint(Dual):
     """The linear step, for one shift. Its error is the barycenter's, relative to the size of the tangent."""
 
     linear: Linearised
     shift: Support
 
-    def prepare(self, anchor: Vector, epsilon: Scalar) -> None:
-        return None
-
-    def evaluate(
-        self, workspace: None, anchor: Vector, offset: Vector, epsilon: Scalar, count: Array
-    ) -> Evaluation:
-        equation, mu, z = self.linear.equation, self.linear.mu, anchor + offset
-        updated, tangent = self.linear.step(z, Sources(shift=self.shift))
-        psi, own = equation.split(jnp.abs(updated - z))
+    def evaluate(self, workspace: None, point: Point, count: Array) -> Evaluation:
+        equation, mu, psi = self.linear.equation, self.linear.mu, point.anchor + point.offset
+        updated, tangent = self.linear.step(equation.join(psi, point.nested), Sources(shift=self.shift))
+        next_psi, own = equation.split(updated)
         size = (mu * (jnp.abs(self.shift) + jnp.abs(tangent.log_masses))).sum() + tiny(mu)
-        error = (row_sums(equation.problem.measures * psi).max() / equation.damping + (mu * own).sum()) / size
-        return Evaluation(
-            residual=updated - z,
-            metric=equation.metric(mu),
-            error=error,
-            noise=16 * round_off(z) * equation.magnification() * jnp.ones_like(error),
-            merit=-log(error),
-            slack=jnp.full_like(error, 0.7),
-            result=tangent,
-        )
+        error = row_sums(equation.problem.measures * jnp.abs(next_psi - psi)).max() / equation.damping
+        error = (error + (mu * jnp.abs(own - point.nested)).sum()) / size
+        noise = 16 * round_off(mu) * equation.magnification() * jnp.ones_like(error)
+        return Evaluation(next_psi - psi, equation.metric(), own, error, noise, tangent)

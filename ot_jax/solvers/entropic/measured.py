@@ -6,12 +6,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Scalar
 
+from ot_jax.backends.base import Backend
 from ot_jax.backends.kernel import Scaling
 from ot_jax.core.arrays import round_off
 from ot_jax.core.elementary import log
 from ot_jax.core.fusion import totals
 from ot_jax.solvers.entropic.accuracy import PASS_SHARE
-from ot_jax.solvers.entropic.penalty import Pair
+from ot_jax.solvers.entropic.marginal import Pair
 from ot_jax.solvers.entropic.problem import Problem
 
 POLISHING = 6  # the most half steps on rounded potentials
@@ -23,6 +24,7 @@ class Measured(NamedTuple):
     potentials: Pair
     marginals: Pair
     wanted: Pair
+    nu: Scalar  # a penalty's translation
     error: Scalar
 
     def scalings(self, epsilon: Scalar) -> Pair:
@@ -39,18 +41,19 @@ class Measured(NamedTuple):
         return lax.stop_gradient((u, v))
 
 
-def measure(problem: Problem, f: Array, g: Array, tol: Scalar) -> Measured:
-    backend = problem.backend.within(PASS_SHARE * tol)
+def measure(problem: Problem, backend: Backend, f: Array, g: Array, tol: Scalar) -> Measured:
+    backend = backend.within(PASS_SHARE * tol)
     rows, columns = backend.kernel(Scaling.of_plan(f, g, problem.b, problem.epsilon)).marginals(problem.a)
-    ratios = problem.ratios(f, g)
+    nu = problem.translation(f, g)
+    ratios = problem.ratios(f, g, nu, backend)
     wanted = problem.a * ratios[0], problem.b * ratios[1]
-    error = sum(totals(jnp.abs(rows - wanted[0]), jnp.abs(columns - wanted[1])))
-    error = lax.stop_gradient(error / problem.reference_mass(wanted[0]))
+    first, second, mass = totals(jnp.abs(rows - wanted[0]), jnp.abs(columns - wanted[1]), wanted[0])
+    error = lax.stop_gradient((first + second) / problem.reference_mass(mass))
     error += 2 * backend.inaccuracy() * (1 + error)
-    return Measured((f, g), (rows, columns), wanted, error)
+    return Measured((f, g), (rows, columns), wanted, nu, error)
 
 
-def polish(problem: Problem, f: Array, g: Array, tol: Scalar, solved: Array) -> Measured:
+def polish(problem: Problem, backend: Backend, f: Array, g: Array, tol: Scalar, solved: Array) -> Measured:
     """Measure the plan. If only its potentials' rounding spoils it, fit each to the other as rounded."""
 
     def half_step(state: tuple[Measured, Array]) -> tuple[Measured, Array]:
@@ -61,11 +64,11 @@ def polish(problem: Problem, f: Array, g: Array, tol: Scalar, solved: Array) -> 
             )
             for side, (x, found, wanted) in enumerate(zip(*last[:3], strict=True))
         )
-        return measure(problem, f, g, tol), count + 1
+        return measure(problem, backend, f, g, tol), count + 1
 
     def spoilt(state: tuple[Measured, Array]) -> Array:
         error, count = state[0].error, state[1]
         return (count < 0) | (solved & (error > tol) & (error < 4 * tol) & (count < POLISHING))
 
     blank = jnp.zeros_like(f), jnp.zeros_like(g)
-    return lax.while_loop(spoilt, half_step, (Measured((f, g), blank, blank, tol), jnp.int32(-1)))[0]
+    return lax.while_loop(spoilt, half_step, (Measured((f, g), blank, blank, tol, tol), jnp.int32(-1)))[0]

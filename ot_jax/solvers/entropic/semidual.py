@@ -1,0 +1,134 @@
+"""The dual in g alone, with f at its best. Its plain step is Sinkhorn's.
+
+With a penalty there are three such steps (Sejourne, Vialard and Peyre, 2022), which differ in the
+translation. The standard one (F) leaves it alone, the translated one (G) optimises it after each step, and
+the invariant one (H) optimises it with the potential, which the KL penalty allows in closed form.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Scalar
+
+from ot_jax.backends.anchored import Softmins, kernel_reach
+from ot_jax.backends.base import Backend
+from ot_jax.core.arrays import Columns, Rows, round_off, select, tiny
+from ot_jax.core.elementary import log
+from ot_jax.core.fusion import extent, totals
+from ot_jax.iteration.dual import Dual, Evaluation, Point
+from ot_jax.solvers.entropic.accuracy import Tolerances, value_losses
+from ot_jax.solvers.entropic.penalty import Penalty, bounded_exp
+from ot_jax.solvers.entropic.problem import Problem, surplus
+
+VARIANTS = ("standard", "translated", "invariant")
+MIRRORED_STEPS = 48  # enough to reach round-off, at a factor of 1/2 a step
+
+
+class Gauge(NamedTuple):
+    nu: Scalar  # a penalty's translation
+    centre: Scalar  # the mean of g, which the next anchor leaves out
+
+
+class SemiDual(Dual):
+    problem: Problem
+    backend: Backend  # it may hold the costs, which the final check then need not compute again
+    tolerances: Tolerances
+    prices: Columns  # of bringing a unit of mass to each column
+    ceiling: Scalar | None  # the largest finite cost, if some may be infinite
+    mirrored: Array  # a measure against itself, where alternating is slow and averaging is fast
+    variant: str = eqx.field(static=True)
+
+    def reach(self) -> float:
+        return kernel_reach(self.problem.epsilon)
+
+    def prepare(self, point: Point) -> tuple[Point, Softmins]:
+        problem, (nu, centre) = self.problem, point.nested
+        centre = jnp.where(self.mirrored, 0, centre)
+        if isinstance(problem.marginal, Penalty):
+            nu -= problem.marginal.kappa.sum() * centre
+        point = point._replace(anchor=point.anchor - centre, nested=Gauge(nu, jnp.zeros_like(nu)))
+        return point, self.backend.anchored(point.anchor, problem.a, problem.b, point.temperature)
+
+    def evaluate(self, workspace: Softmins, point: Point, count: Array) -> Evaluation:
+        problem, (anchor, x, epsilon, (nu, _)) = self.problem, point
+        (a, b), marginal = problem.weights, problem.marginal
+        averaging = self.mirrored & (count < MIRRORED_STEPS)
+        halved = self.backend.sweeps_twice and problem.balanced and len(a) == len(b)
+        f, rows, q = problem.half_step(workspace, x, nu, epsilon, ~averaging if halved else None)
+        if self.variant == "invariant":
+            nu, f, rows, q = self._balanced(point, f, rows, q, averaging)
+        g, columns = problem.respond(1, workspace.softmin(1, anchor + epsilon * q), nu, epsilon)
+        # The sum of offsets is the more precise, but for a column that has lost its mass.
+        step = change = jnp.where(jnp.abs(columns) < 50, q + columns, (g - anchor) / epsilon) - x
+        if self.variant == "translated":
+            nu = jnp.where(averaging, 0, problem.translation(f, g))
+        if len(a) == len(b):
+            averaged = ((f - anchor) / epsilon - x) / 2
+            step = jnp.where(averaging, averaged, step)
+            if halved:  # the average needs no columns, and has at most half the error on each side
+                change = jnp.where(averaging, 2 * averaged, change)
+                f, g = select(averaging, (anchor + epsilon * (x + averaged),) * 2, (f, g))
+
+        # After the columns' update, the rows are off by at most what the columns were before it.
+        (moved, wanted), sent = surplus(b, change, columns), a * bounded_exp(rows)
+        own = round_off(f) * workspace.noise(anchor / epsilon)
+        prices = jnp.where(averaging, 0, self.prices)
+        losses = value_losses(moved, own * wanted, change, prices, epsilon + marginal.stiffness())
+        gross, net, mass, loss, floor, first, second, drift, *sums = totals(
+            *(jnp.abs(moved), moved, wanted, losses, own * wanted, sent * f, wanted * g, wanted * step),
+            *(sent * jnp.abs(f), wanted * jnp.abs(g)),
+            *marginal.payoffs(marginal.translated((f, g), nu), (a, b)),
+        )
+        dual, unit = sum(sums[2:]) - epsilon * mass, 1 / problem.reference_mass(mass)
+        noise = round_off(f) * (8 + 2 * unit * (sums[0] + sums[1]) / epsilon) + 2 * self.backend.inaccuracy()
+        shift, error = (
+            unit * (second - first) / 2,
+            unit * (gross + jnp.abs(net) * isinstance(marginal, Penalty)),
+        )
+        # A derivative feels each point's flow, and the step's own round-off but not that of the potentials.
+        flow = extent(jnp.where(unit * wanted > 0.1 / len(b), jnp.maximum(jnp.abs(change) - 4 * own, 0), 0))
+        felt = (
+            jnp.maximum(error, jnp.minimum(flow / 5, self.tolerances.tol / 4)),
+            jnp.minimum(noise, 2 * unit * floor),
+        )
+        error, noise = select(self.tolerances.tightened, felt, (error, noise))
+        if self.variant == "invariant" or not isinstance(marginal, Penalty):
+            # A constant changes nothing, and the search would follow its round-off for ever.
+            step -= jnp.where(averaging, 0, unit * drift)
+        return Evaluation(
+            residual=jnp.where(b > 0, step, 0),
+            metric=unit * wanted,
+            nested=Gauge(nu, unit * second),
+            error=error,
+            noise=noise,
+            result=(f + shift, g - shift),
+            infeasible=False if self.ceiling is None else self._infeasible(workspace, dual, mass, epsilon),
+            loss=loss,
+            scale=self.tolerances.scale(dual, epsilon * mass),
+        )
+
+    def _balanced(
+        self, point: Point, f: Rows, rows: Rows, q: Columns, held: Array
+    ) -> tuple[Scalar, Rows, Rows, Columns]:
+        """The half step for the nu that gives both sides one mass. That moves f by a constant."""
+        penalty, (anchor, x, epsilon, (nu, _)) = self.problem.marginal, point
+        assert isinstance(penalty, Penalty)
+        rate = penalty.shares[0] / (1 + epsilon * penalty.kappa[0])
+        excess = penalty.imbalance(
+            (rows, penalty.log_ratio(1, anchor + epsilon * x, nu)), self.problem.weights
+        )
+        change = jnp.where(held, 0, excess / (rate - penalty.shares[1]))
+        return nu + change, f - epsilon * rate * change, rows - rate * change, q + rate * change
+
+    def _infeasible(self, kernel: Softmins, dual: Scalar, mass: Scalar, epsilon: Scalar) -> Array:
+        problem, ceiling = self.problem, self.ceiling
+        assert kernel.isolated is not None and ceiling is not None
+        stranded = problem.marginal.stranded(kernel.isolated, problem.weights)
+        if isinstance(problem.marginal, Penalty):
+            return stranded
+        # A feasible plan costs at most the ceiling, and has at most the entropy of the lightest row.
+        least = jnp.where(problem.a > 0, problem.a, jnp.inf).min()
+        return stranded | (
+            dual > mass * (ceiling + 1e-3 * jnp.abs(ceiling) - epsilon * log(least + tiny(least)))
+        )
