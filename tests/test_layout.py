@@ -107,7 +107,7 @@ def test_the_solvers_step_in_the_one_loop():
         "augmenting",
         "tiles",
         "detour",
-        "marginals",
+        "measured",
         "shooting",
         "tables",
         "sketch",

@@ -29,7 +29,7 @@ from ot_jax.solvers.barycenters.equation import Barycentric, Method, Outer, Own,
 from ot_jax.solvers.barycenters.inputs import BarycenterProblem
 from ot_jax.solvers.barycenters.sums import Sums
 
-REPEATS = 6  # updates of d in a step: it is the slow mode, and costs a 2K-th of the rest
+REPEATS = 10  # updates of d in a step: it is the slow mode, and costs a 2K-th of the rest
 NU = 1.5  # their error on a mode of the kernel with the eigenvalue x falls as x^-NU
 DAMPING = 0.7  # with d nearly solved, full steps of the potentials oscillate
 
