@@ -26,9 +26,9 @@ def gromov_wasserstein(x, y):
 
 
 PROGRAMS = {
-    "sinkhorn": (value(otx.sinkhorn, epsilon=0.3), CLOUDS, 130),
-    "with rho": (value(otx.sinkhorn, epsilon=0.3, rho=1.0), CLOUDS, 160),
-    "divergence and gradient": (jax.value_and_grad(value(otx.sinkhorn_divergence, epsilon=0.3)), CLOUDS, 235),
+    "sinkhorn": (value(otx.sinkhorn, epsilon=0.3), CLOUDS, 120),
+    "with rho": (value(otx.sinkhorn, epsilon=0.3, rho=1.0), CLOUDS, 150),
+    "divergence and gradient": (jax.value_and_grad(value(otx.sinkhorn_divergence, epsilon=0.3)), CLOUDS, 220),
     "barycenter": (barycenter, IMAGES, 335),
     "barycenter's gradient": (jax.grad(lambda *inputs: (barycenter(*inputs) ** 2).sum()), IMAGES, 1210),
     "transport": (value(otx.transport), CLOUDS, 350),

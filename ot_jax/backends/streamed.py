@@ -114,6 +114,9 @@ class Streamed(Backend):
         runs = fold(a, -(-len(a) // SURVEYED), mode="constant")
         C = self.costs.rows(runs.argmax(1) + runs.shape[1] * np.arange(len(runs)))
         excess, shares = C - jnp.where(b > 0, C, jnp.inf).min(1, keepdims=True), runs.sum(1) / a.sum()
+        if not self.costs.forbids:
+            prices = dot(shares, jnp.where((excess < jnp.inf) & (b > 0), excess, 0))
+            return Survey(dot(prices, b) / b.sum(), prices)
         spread = (jnp.where(excess < limit, excess, 0) * shares[:, None] * b).sum() / b.sum()
         allowed = (excess < jnp.inf) & (b > 0)
         # The way round a forbidden pair takes a few allowed ones.

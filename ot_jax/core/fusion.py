@@ -36,9 +36,9 @@ def totals(*vectors: jax.Array) -> tuple[jax.Array, ...]:
     """
     vectors = tuple(map(jnp.ravel, lax.stop_gradient(vectors)))
     if len(vectors) == 1 or max(map(len, vectors)) > LONGEST or not on_cpu():
-        return _separate_sums(*vectors)
+        return separate_sums(*vectors)
     # An export for a GPU need not name its device, whose shared memory cannot hold so many reductions.
-    return lax.platform_dependent(*vectors, cpu=_joint_sums, default=_separate_sums)
+    return lax.platform_dependent(*vectors, cpu=_joint_sums, default=separate_sums)
 
 
 def maxima(*vectors: jax.Array) -> tuple[jax.Array, ...]:
@@ -61,7 +61,7 @@ def side_by_side(*vectors: jax.Array) -> jax.Array:
     return jnp.stack([pad_to(v, (size,)) for v in vectors])
 
 
-def _separate_sums(*vectors: jax.Array) -> tuple[jax.Array, ...]:
+def separate_sums(*vectors: jax.Array) -> tuple[jax.Array, ...]:
     return tuple(v.sum() for v in vectors)
 
 

@@ -1,6 +1,7 @@
 """The error of the very plan that an entropic solve returns."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -10,7 +11,7 @@ from ot_jax.backends.base import Backend
 from ot_jax.backends.kernel import Scaling
 from ot_jax.core.arrays import round_off
 from ot_jax.core.elementary import log
-from ot_jax.core.fusion import totals
+from ot_jax.core.fusion import together, totals
 from ot_jax.solvers.entropic.accuracy import PASS_SHARE
 from ot_jax.solvers.entropic.marginal import Pair
 from ot_jax.solvers.entropic.problem import Problem
@@ -24,7 +25,7 @@ class Measured(NamedTuple):
     potentials: Pair
     marginals: Pair
     wanted: Pair
-    nu: Scalar  # a penalty's translation
+    value: Scalar  # without the term epsilon |a| |b|
     error: Scalar
 
     def scalings(self, epsilon: Scalar) -> Pair:
@@ -41,16 +42,23 @@ class Measured(NamedTuple):
         return lax.stop_gradient((u, v))
 
 
-def measure(problem: Problem, backend: Backend, f: Array, g: Array, tol: Scalar) -> Measured:
-    backend = backend.within(PASS_SHARE * tol)
+def measure(
+    problem: Problem, backend: Backend, f: Array, g: Array, tol: Scalar, summed: Callable[..., Any] = totals
+) -> Measured:
+    """`summed` gives the sums of several vectors. The default leaves the value with no derivative."""
+    backend, marginal, nu = backend.within(PASS_SHARE * tol), problem.marginal, problem.translation(f, g)
     rows, columns = backend.kernel(Scaling.of_plan(f, g, problem.b, problem.epsilon)).marginals(problem.a)
-    nu = problem.translation(f, g)
     ratios = problem.ratios(f, g, nu, backend)
     wanted = problem.a * ratios[0], problem.b * ratios[1]
-    first, second, mass = totals(jnp.abs(rows - wanted[0]), jnp.abs(columns - wanted[1]), wanted[0])
+    payoffs = marginal.payoffs(marginal.translated((f, g), nu), problem.weights)
+    first, second, mass, found, *payoff = summed(
+        jnp.abs(rows - wanted[0]), jnp.abs(columns - wanted[1]), wanted[0], rows, *payoffs
+    )
     error = lax.stop_gradient((first + second) / problem.reference_mass(mass))
     error += 2 * backend.inaccuracy() * (1 + error)
-    return Measured((f, g), (rows, columns), wanted, nu, error)
+    # Round-off can wreck the plan of potentials that still give a good value.
+    value = sum(payoff) - problem.epsilon * jnp.where(error < 1, found, mass)
+    return Measured((f, g), (rows, columns), wanted, value, error)
 
 
 def polish(problem: Problem, backend: Backend, f: Array, g: Array, tol: Scalar, solved: Array) -> Measured:
@@ -59,16 +67,15 @@ def polish(problem: Problem, backend: Backend, f: Array, g: Array, tol: Scalar, 
     def half_step(state: tuple[Measured, Array]) -> tuple[Measured, Array]:
         last, count = state
         f, g = (
-            jnp.where(
-                (count % 2 == side) & (found * wanted > 0), x - problem.epsilon * log(found / wanted), x
-            )
+            x
+            - problem.epsilon * log(jnp.where((count % 2 == side) & (found * wanted > 0), found / wanted, 1))
             for side, (x, found, wanted) in enumerate(zip(*last[:3], strict=True))
         )
-        return measure(problem, backend, f, g, tol), count + 1
+        return together((measure(problem, backend, f, g, tol), count + 1))
 
     def spoilt(state: tuple[Measured, Array]) -> Array:
         error, count = state[0].error, state[1]
         return (count < 0) | (solved & (error > tol) & (error < 4 * tol) & (count < POLISHING))
 
-    blank = jnp.zeros_like(f), jnp.zeros_like(g)
-    return lax.while_loop(spoilt, half_step, (Measured((f, g), blank, blank, tol, tol), jnp.int32(-1)))[0]
+    # The first turn only measures, since each marginal of this state is the one that it wants.
+    return lax.while_loop(spoilt, half_step, (Measured((f, g), (f, g), (f, g), tol, tol), jnp.int32(-1)))[0]

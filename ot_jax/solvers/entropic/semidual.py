@@ -13,9 +13,9 @@ from jaxtyping import Array, Scalar
 
 from ot_jax.backends.anchored import Softmins, kernel_reach
 from ot_jax.backends.base import Backend
-from ot_jax.core.arrays import Columns, Rows, round_off, select, tiny
-from ot_jax.core.elementary import log
-from ot_jax.core.fusion import extent, totals
+from ot_jax.core.arrays import Columns, Rows, log_weights, round_off, select, tiny
+from ot_jax.core.elementary import exp, log
+from ot_jax.core.fusion import extent, maxima, totals
 from ot_jax.iteration.dual import Dual, Evaluation, Point
 from ot_jax.solvers.entropic.accuracy import Tolerances, value_losses
 from ot_jax.solvers.entropic.penalty import Penalty, bounded_exp
@@ -115,9 +115,12 @@ class SemiDual(Dual):
         penalty, (anchor, x, epsilon, (nu, _)) = self.problem.marginal, point
         assert isinstance(penalty, Penalty)
         rate = penalty.shares[0] / (1 + epsilon * penalty.kappa[0])
-        excess = penalty.imbalance(
-            (rows, penalty.log_ratio(1, anchor + epsilon * x, nu)), self.problem.weights
-        )
+        # `Penalty.imbalance` is more precise than a step needs, in four times the kernels.
+        ratios = rows, penalty.log_ratio(1, anchor + epsilon * x, nu)
+        logs = [ratio + log_weights(w) for ratio, w in zip(ratios, self.problem.weights, strict=True)]
+        tops = maxima(*logs)
+        first, second = totals(*(exp(each - top) for each, top in zip(logs, tops, strict=True)))
+        excess = tops[0] - tops[1] + log(first / second)
         change = jnp.where(held, 0, excess / (rate - penalty.shares[1]))
         return nu + change, f - epsilon * rate * change, rows - rate * change, q + rate * change
 

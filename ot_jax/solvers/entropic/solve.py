@@ -16,6 +16,7 @@ from ot_jax.core.batching import batch_max, chunked_under_vmap
 from ot_jax.core.eager import resized
 from ot_jax.core.elementary import expm1
 from ot_jax.core.faults import poisoned
+from ot_jax.core.fusion import extent, separate_sums
 from ot_jax.geometry.base import resized_geometry
 from ot_jax.geometry.point_cloud import as_points
 from ot_jax.iteration.annealing import COOLING, SPREAD_AT_TOP, Annealed, levels, widest
@@ -184,13 +185,9 @@ def _conclude(
     loop: Loop,
 ) -> Outcome:
     """The outcome of a run whose state is `Measured`. It reports `value_error` if only that is too large."""
-    potentials, (rows, _), wanted, nu, error = run.state
+    potentials, *_, value, error = run.state
     invalid |= jnp.isnan(error)
-    f, g = poisoned(potentials, invalid)
-    # Round-off can wreck the plan of potentials that still give a good value.
-    mass = jnp.where(error < 1, rows, wanted[0]).sum()
-    value = problem.marginal.payoff(problem.marginal.translated((f, g), nu), problem.weights)
-    value -= problem.epsilon * mass
+    f, g, value = poisoned((*potentials, value), invalid)
     error = jnp.where((error <= tolerance(tol)) & (value_error > tolerance(tol)), value_error, error)
     ended = ending(run, loop, error, tol, invalid, infeasible)
     scalings = run.state.scalings(problem.epsilon)
@@ -251,7 +248,7 @@ def ascend(
     )
     if method.anneal:
         # All points touch at half the dearest price. A distant row's second choice may need a level more.
-        hottest = levels(jnp.maximum(jnp.where(b > 0, prices, 0).max() / (2 * epsilon), COOLING)) + 1
+        hottest = levels(jnp.maximum(extent(jnp.where(b > 0, prices, 0)) / (2 * epsilon), COOLING)) + 1
         top = jnp.where(symmetric, 0, levels(spread / (SPREAD_AT_TOP * epsilon)))
         solver = replace(solver, top=top, hottest=hottest * ((tolerances.tol > 0) & solver.accelerate))
     state = solver.init(
@@ -351,7 +348,7 @@ def _unroll(
     else:
         run = unroll(problem, z, tol, invalid, loop, value_error)
     z, _, error = run.state
-    run = run._replace(state=measure(problem, problem.backend, *problem.potentials(z), tol))
+    run = run._replace(state=measure(problem, problem.backend, *problem.potentials(z), tol, separate_sums))
     return _conclude(problem, run, error, tol, invalid, jnp.array(False), loop)
 
 
