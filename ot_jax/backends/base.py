@@ -15,7 +15,7 @@ from ot_jax.backends.anchored import ScaledSoftmins, Softmins
 from ot_jax.backends.costs import Costs
 from ot_jax.backends.gibbs import Gibbs, ScaledGibbs
 from ot_jax.backends.kernel import Kernel, Scaling
-from ot_jax.backends.reduced import Envelope, reduced_scaling
+from ot_jax.backends.reduced import Transform, reduced_scaling
 from ot_jax.core.arrays import Columns, Rows, finite_or_zero, log_weights, round_off
 from ot_jax.core.elementary import log
 
@@ -156,10 +156,10 @@ class Backend(eqx.Module):
         kernel = functools.partial(self.kernel, budget=math.inf)
         return ScaledGibbs(self.minima(columns, rows), kernel, epsilon, wide)
 
-    def envelope(self, h: Columns) -> Envelope:
+    def transform(self, h: Columns) -> Transform:
         """The c-transform of h, in the form that `reduced` takes."""
         return h, -self.minimum(h)
 
-    def reduced(self, envelope: Envelope, beta: Scalar, budget: float = 0) -> Kernel:
+    def reduced(self, transform: Transform, beta: Scalar, budget: float = 0) -> Kernel:
         """The kernel of the reduced costs."""
-        return self.kernel(reduced_scaling(envelope, beta), budget)
+        return self.kernel(reduced_scaling(transform, beta), budget)

@@ -2,7 +2,7 @@
 
 The kernels give values. Derivatives come from the streamed form of the same operation, so every mode and
 order works. Two have kernels of their own: the gradient of an optimal value in the points, and the slope of
-a product in its vector, which Newton's steps and the implicit rule take many times.
+a product in its vector, which the implicit rule takes many times.
 """
 
 import functools

@@ -17,7 +17,7 @@ from ot_jax.backends.axis import LONGEST_PRODUCT, SMALL_SIDE, GridCosts, unit_co
 from ot_jax.backends.banded import SHORTEST_BANDED, Band, Lines
 from ot_jax.backends.gibbs import Estimate, Gibbs
 from ot_jax.backends.kernel import Kernel, cut_exp
-from ot_jax.backends.reduced import Envelope, cut
+from ot_jax.backends.reduced import Transform, cut
 from ot_jax.core.arrays import finite_or_zero, peak
 from ot_jax.core.blocks import block_height, map_blocks
 from ot_jax.core.devices import on_cpu
@@ -155,9 +155,9 @@ class FactoredKernel(Kernel):
     factors: list[_Terms | _Chain]
     sides: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, grid: GridCosts, envelope: Envelope, beta: Scalar, budget: float):
+    def __init__(self, grid: GridCosts, transform: Transform, beta: Scalar, budget: float):
         self.sides, factors = grid.sides, list[_Terms | _Chain]()
-        for (side, rate), h, top in zip(grid.axes(), envelope[:-1], envelope[1:], strict=True):
+        for (side, rate), h, top in zip(grid.axes(), transform[:-1], transform[1:], strict=True):
             axis = h.reshape(side, -1), finite_or_zero(top).reshape(-1, side).T, rate, beta
             factors.append(_Chain(*axis) if grid.p == 1 else _Terms(*axis, grid.p, budget))
         self.factors = factors

@@ -12,7 +12,7 @@ from jaxtyping import Array, Scalar
 from ot_jax.backends.kernel import Scaling
 from ot_jax.core.arrays import finite_or_zero, tiny
 
-Envelope = tuple[Array, ...]  # h, then any partial maxima of h - C, and last -f
+Transform = tuple[Array, ...]  # a c-transform: h, then any partial maxima of h - C, and last -f
 
 
 def cut(like: Array) -> float:
@@ -25,5 +25,5 @@ def reach(like: Array) -> float:
     return -0.18 * math.log(tiny(like))
 
 
-def reduced_scaling(envelope: Envelope, beta: Scalar) -> Scaling:
-    return Scaling(-finite_or_zero(envelope[-1]), envelope[0], beta, cut=cut(beta), columns_first=True)
+def reduced_scaling(transform: Transform, beta: Scalar) -> Scaling:
+    return Scaling(-finite_or_zero(transform[-1]), transform[0], beta, cut=cut(beta), columns_first=True)

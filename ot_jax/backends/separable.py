@@ -20,9 +20,9 @@ from ot_jax.backends.factored import FactoredGibbs, FactoredKernel
 from ot_jax.backends.gibbs import Gibbs
 from ot_jax.backends.kernel import Kernel, Scaling
 from ot_jax.backends.pyramid import Pyramid
-from ot_jax.backends.reduced import Envelope
+from ot_jax.backends.reduced import Transform
 from ot_jax.backends.streamed import Streamed
-from ot_jax.core.arrays import Columns, Rows, dot, light_share, log_weights, replace, tiny
+from ot_jax.core.arrays import Columns, Rows, dot, finite_or_zero, light_share, log_weights, replace, tiny
 from ot_jax.core.batching import batch_max
 from ot_jax.core.blocks import block_height, map_blocks
 from ot_jax.core.elementary import capped_exp, exp, log, log1p
@@ -36,7 +36,7 @@ class Separable(Backend):
         return self
 
     def minimum(self, g: Columns) -> Rows:
-        return -self.envelope(g)[-1]
+        return -self.transform(g)[-1]
 
     def kernel(self, scaling: Scaling, budget: float = 0) -> Kernel:
         return LogKernel(self.costs, scaling)
@@ -82,8 +82,8 @@ class Separable(Backend):
 
     def softmin(self, g: Columns, b: Columns | None, epsilon: Scalar) -> Rows:
         log_sum = functools.partial(self.costs.log_sum, beta=1 / epsilon)
-        if b is None:
-            return -epsilon * log_sum(g / epsilon)
+        if b is None:  # an infinity that met epsilon would spoil its derivative
+            return -epsilon * log_sum(jnp.where(g == -jnp.inf, -jnp.inf, finite_or_zero(g) / epsilon))
         live = log_sum(g / epsilon + log_weights(b))
 
         def with_empty_bins() -> Rows:
@@ -102,14 +102,14 @@ class Separable(Backend):
     def gibbs(self, epsilon: Scalar, wide: bool) -> Gibbs:
         return FactoredGibbs(wide, self.costs.shape[0], epsilon, self.costs)
 
-    def envelope(self, h: Columns) -> Envelope:
+    def transform(self, h: Columns) -> Transform:
         levels = [h]
         for side, rate in self.costs.axes():
             levels.append(axis.maximum(levels[-1].reshape(side, -1), rate, self.costs.p).T.ravel())
         return tuple(levels)
 
-    def reduced(self, envelope: Envelope, beta: Scalar, budget: float = 0) -> Kernel:
-        return FactoredKernel(self.costs, envelope, beta, budget)
+    def reduced(self, transform: Transform, beta: Scalar, budget: float = 0) -> Kernel:
+        return FactoredKernel(self.costs, transform, beta, budget)
 
     def _mean_costs(self, a: Rows) -> Columns:
         """Each point's mean cost to a measure of mass 1."""

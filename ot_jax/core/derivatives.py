@@ -69,3 +69,19 @@ def _with_derivatives_jvp(
     slopes = eqx.filter_jvp(fn, (parameters,), (tangents[1],))[1]
     slopes = jax.tree.map(lambda x, slope: jnp.zeros_like(x) if slope is None else slope, value, slopes)
     return with_derivatives(value, parameters, fn=fn), slopes
+
+
+@custom_jvp
+def _moving(zero: Array, parameters: PyTree) -> Array:
+    return zero
+
+
+@_moving.def_jvp
+def _moving_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    moving = _moving(*primals)  # an outer derivative may move parameters that this one holds
+    return jnp.ones_like(moving) if jax.tree.leaves(tangents[1]) else moving, jnp.zeros_like(moving)
+
+
+def differentiated(parameters: PyTree) -> Array:
+    """Whether a derivative of any order is taken in the parameters. The compiler sees a constant."""
+    return _moving(jnp.zeros((), jnp.float32), parameters) > 0

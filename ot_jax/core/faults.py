@@ -68,7 +68,7 @@ def any_fault(faults: Faults) -> Bool[Array, ""]:
     return functools.reduce(jnp.logical_or, faults.values(), jnp.array(False))
 
 
-def poisoned(results: T, invalid: Array) -> T:
+def nan_if(results: T, invalid: Array) -> T:
     """NaN in the place of the results of invalid input, and of their derivatives."""
     return jax.tree.map(lambda x: x * jnp.where(invalid, jnp.nan, 1), results)
 
@@ -84,4 +84,4 @@ def with_trusted_slope(epsilon: Array, pairs: int) -> Array:
     """epsilon, with a derivative of NaN where its terms, of about epsilon^2 / pairs, leave the range."""
     least = (100 * tiny(epsilon)) ** 0.5
     lost = (epsilon != 0) & ((epsilon < least * pairs**0.5) | (epsilon > 1 / least))
-    return with_derivatives(epsilon, (epsilon, lost), fn=lambda x: x[0] * poisoned(jnp.ones_like(x[0]), x[1]))
+    return with_derivatives(epsilon, (epsilon, lost), fn=lambda x: x[0] * nan_if(jnp.ones_like(x[0]), x[1]))

@@ -16,8 +16,8 @@ from ot_jax.core.faults import (
     any_fault,
     damping_fault,
     finite_fault,
+    nan_if,
     non_negative_fault,
-    poisoned,
     positive_fault,
     scalar_faults,
     weight_faults,
@@ -124,6 +124,6 @@ def _solve(
     solver, scales = lax.stop_gradient(solver), equation.scales()
     run = loop.run(solver, solver.init())  # type: ignore[misc]
     z = implicit(equation, (run.state.covariance / scales).ravel(), options=Implicit())
-    mean, S = poisoned((dot(w, m), symmetric(z.reshape(scales.shape)) * scales), solver.skip)
+    mean, S = nan_if((dot(w, m), symmetric(z.reshape(scales.shape)) * scales), solver.skip)
     ended = ending(run, loop, run.state.error, tol, solver.skip)
     return GaussianBarycenterSolution(**vars(ended), mean=mean, covariance=S), faults

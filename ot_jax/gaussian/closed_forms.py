@@ -17,8 +17,8 @@ from ot_jax.core.faults import (
     Faults,
     any_fault,
     finite_fault,
+    nan_if,
     non_negative_fault,
-    poisoned,
     raise_faults,
     weight_faults,
 )
@@ -56,7 +56,7 @@ def _evaluate(
 def _checked(formula: Any, m: Array, A: Matrix, n: Array, B: Matrix, epsilon: Scalar) -> tuple[Any, Faults]:
     faults = finite_fault("mean_a", m) | finite_fault("mean_b", n) | non_negative_fault("epsilon", epsilon)
     faults |= covariance_fault("covariance_a", A) | covariance_fault("covariance_b", B)
-    return poisoned(formula(m, A, n, B, epsilon / 2), any_fault(faults)), faults
+    return nan_if(formula(m, A, n, B, epsilon / 2), any_fault(faults)), faults
 
 
 def _cost(m: Array, A: Matrix, n: Array, B: Matrix, e: Scalar) -> Scalar:
@@ -176,4 +176,4 @@ def _variance(debiased: bool, v: Array, w: Array, epsilon: Scalar, tau: Scalar) 
     # The function is convex, so Newton's method descends to its largest root.
     parameters, high = (v, w / w.sum(), epsilon / 2, tau), 2 * (v.max() + tau + epsilon)
     S = find_root(excess, parameters, high, 0 * high, high, atol=0.0, rtol=round_off(v))
-    return poisoned(moving_root(excess, parameters, S), any_fault(faults)), faults
+    return nan_if(moving_root(excess, parameters, S), any_fault(faults)), faults

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, PyTree, Scalar
 from ot_jax.backends.base import Backend
 from ot_jax.core.arrays import Columns, Rows, as_array, flushed, working_dtype
 from ot_jax.core.eager import quick_jit, resized, size_classes
-from ot_jax.core.faults import Faults, any_fault, poisoned, raise_faults, weight_faults
+from ot_jax.core.faults import Faults, any_fault, nan_if, raise_faults, weight_faults
 
 
 class Geometry(eqx.Module):
@@ -202,4 +202,4 @@ def _mean_cost(geometry: Geometry, a: Array | None, b: Array | None) -> tuple[Sc
     a, b = flat_weights(a, geometry.shape[0], dtype), flat_weights(b, geometry.shape[1], dtype)
     faults = geometry._faults() | weight_faults("a", a) | weight_faults("b", b)
     value = backend_of(prepared(geometry, a, b)).mean(a / a.sum(), b / b.sum(), allowed=True)
-    return poisoned(value, any_fault(faults)), faults
+    return nan_if(value, any_fault(faults)), faults

@@ -19,7 +19,7 @@ from ot_jax.core.fusion import extent
 from ot_jax.iteration import conjugate_gradients
 from ot_jax.iteration.conjugate_gradients import Search
 from ot_jax.iteration.dual import Dual, Evaluation, Point
-from ot_jax.iteration.loop import Branching, Signal
+from ot_jax.iteration.loop import Form, Signal, Solver
 
 COOLING = 4.0  # between the temperatures of two levels
 SPREAD_AT_TOP = 30.0  # the first temperature is at least the spread of the costs over this
@@ -60,7 +60,7 @@ class AnnealedState(NamedTuple):
     stale: Bool[Array, ""]
 
 
-class Annealed(Branching[AnnealedState]):
+class Annealed(Solver[AnnealedState]):
     """Solves a `Dual`.
 
     Attributes:
@@ -78,6 +78,10 @@ class Annealed(Branching[AnnealedState]):
     accelerate: bool = eqx.field(static=True, default=True)
     top: Array | int = 0
     hottest: Array | int = 0
+
+    @property
+    def form(self) -> Form:
+        return self.dual.form
 
     def init(
         self, start: Array, nested: PyTree, result: PyTree, *, skip: Array, warm: Array | bool = False

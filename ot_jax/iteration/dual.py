@@ -11,6 +11,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree, Scalar
 
+from ot_jax.iteration.loop import Form
+
 
 class Point(NamedTuple):
     """The potentials anchor + temperature * offset, whose changes are exact however large the anchor is."""
@@ -36,6 +38,7 @@ class Evaluation(NamedTuple):
 
 
 class Dual(eqx.Module):
+    form: ClassVar[Form] = "any"
     anchored: ClassVar[bool] = True  # whether a workspace depends on the anchor, besides the temperature
 
     def prepare(self, point: Point) -> tuple[Point, Any]:
@@ -47,7 +50,7 @@ class Dual(eqx.Module):
         """The plain step from this point, after `count` others."""
 
     def attempt(self, workspace: Any, point: Point, count: Array) -> tuple[Evaluation, Array]:
-        """`evaluate` without a rare conditional that it may have, and whether it had no need of it."""
+        """`evaluate` without its branch, if it is branching, and whether it had no need of it."""
         return self.evaluate(workspace, point, count), jnp.array(True)
 
     def reach(self) -> float | None:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Bool, Float, Scalar
 
 Vector = Float[Array, " size"]
@@ -25,7 +26,12 @@ class Equation(eqx.Module):
         """
 
     def frozen(self, z: Vector) -> Callable[[Vector], Vector]:
-        """A fast map with the Jacobian that `update` has at z. It is linearised at zero."""
+        """A fast map with the Jacobian that `update` has at z. It is linearised at zero.
+
+        That of a linear equation must be linear too, and a pytree.
+        """
+        if self.linear:
+            return jax.tree_util.Partial(updated, self)
         return lambda offset: self.update(z + offset)[0]
 
     def precision(self) -> Scalar | float:
@@ -47,3 +53,8 @@ class Equation(eqx.Module):
     def shared(self, batched: Any) -> int:
         """How many of those a whole batch shares. `batched` is this module, with a flag for each leaf."""
         return 0
+
+
+@jax.jit  # so that a rule's several uses share one trace
+def updated(equation: Equation, z: Vector) -> Vector:
+    return equation.update(z)[0]

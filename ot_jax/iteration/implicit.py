@@ -13,7 +13,7 @@ from jaxtyping import PyTree, Scalar
 from ot_jax.core.arrays import check_count, round_off, working_dtype
 from ot_jax.core.batching import chunked_under_vmap
 from ot_jax.core.derivatives import custom_jvp
-from ot_jax.iteration.equation import Equation, Vector
+from ot_jax.iteration.equation import Equation, Vector, updated
 from ot_jax.iteration.gmres import basis_depth, gmres
 
 Objective = Callable[..., Scalar]
@@ -55,13 +55,8 @@ def _implicit_jvp(
     # differentiable in turn.
     equation, z = primals
     z = implicit(equation, z, options=options)
-    _, b = eqx.filter_jvp(lambda equation: _update(equation, z), (equation,), (tangents[0],))
+    _, b = eqx.filter_jvp(lambda equation: updated(equation, z), (equation,), (tangents[0],))
     return z, jnp.zeros_like(z) if b is None else solve_linearised(equation, z, b, options)
-
-
-@jax.jit
-def _update(equation: Equation, z: Vector) -> Vector:
-    return equation.update(z)[0]
 
 
 @jax.jit
@@ -70,8 +65,8 @@ def solve_linearised(equation: Equation, z: Vector, b: Vector, options: Implicit
 
     def matvec(v: Vector) -> Vector:
         if equation.linear:
-            return v - _update(equation, v)
-        return v - jax.jvp(lambda z: _update(equation, z), (z,), (v,))[1]
+            return v - updated(equation, v)
+        return v - jax.jvp(lambda z: updated(equation, z), (z,), (v,))[1]
 
     def solver(transposed: bool) -> Callable[[Any, Vector], Vector]:
         numbers = equation.workspace() + basis_depth(z.size) * z.size
@@ -87,7 +82,9 @@ def solve_linearised(equation: Equation, z: Vector, b: Vector, options: Implicit
 
 @jax.jit  # so that a solve and its transpose share one trace
 def _linearised(equation: Equation, z: Vector) -> Callable[[Vector], Vector]:
-    step = functools.partial(_with_tangent_updated, equation) if equation.linear else equation.frozen(z)
+    step = equation.frozen(z)
+    if equation.linear:
+        step = functools.partial(_with_tangent_mapped, step)
     return jax.linearize(step, jnp.zeros_like(z))[1]
 
 
@@ -101,14 +98,14 @@ def _jacobian(equation: Equation, z: Vector, transposed: bool) -> Callable[[Vect
 
 
 @custom_jvp
-def _with_tangent_updated(equation: Equation, z: Vector) -> Vector:
-    """z, with a linear update as its derivative. Differentiating that update would trace it again."""
+def _with_tangent_mapped(step: Callable[[Vector], Vector], z: Vector) -> Vector:
+    """z, with a linear step as its derivative. Differentiating that step would also run it on zeros."""
     return z
 
 
-@_with_tangent_updated.def_jvp
-def _with_tangent_updated_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
-    return primals[1], _update(primals[0], tangents[1])
+@_with_tangent_mapped.def_jvp
+def _with_tangent_mapped_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
+    return primals[1], primals[0](tangents[1])
 
 
 def _iterate(options: Implicit, transposed: bool, equation: Equation, z: Vector, b: Vector) -> Vector:

@@ -4,7 +4,7 @@ import abc
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,6 +20,9 @@ from ot_jax.iteration import progress
 from ot_jax.iteration.packed import packed_while
 
 State = TypeVar("State")
+
+# A straight step has no conditional. A branching one has one that it seldom takes.
+Form = Literal["straight", "branching", "any"]
 
 BURST = 4  # the steps that a GPU takes between two tests, at each of which the host waits for it
 
@@ -52,7 +55,10 @@ class Stages(eqx.Module, Generic[State]):
 class Solver(Stages[State]):
     """An algorithm: a step on a pure state."""
 
-    straight: ClassVar[bool] = False  # whether a step has no conditional, and no loop of unknown length
+    @property
+    def form(self) -> Form:
+        """It decides how many steps a GPU takes between two tests."""
+        return "any"
 
     def prepare(self, state: State) -> tuple[State, Any]:
         """Build the costly arrays that many steps share, and return a state that is not stale."""
@@ -62,6 +68,10 @@ class Solver(Stages[State]):
     def step(self, state: State, workspace: Any, count: Int[Array, ""]) -> State:
         """One step, after `count` earlier ones."""
 
+    def attempt(self, state: State, workspace: Any, count: Int[Array, ""]) -> tuple[State, Array | bool]:
+        """A branching step without its branch, and whether it had no need of it."""
+        return self.step(state, workspace, count), True
+
     def conclude(self, state: State, workspace: Any) -> State:
         """Finish with a workspace that is stale, or the last. This is the place for costly checks."""
         return state
@@ -69,14 +79,6 @@ class Solver(Stages[State]):
     def stage(self, loop: "Loop", run: "Run") -> "Run":
         run, workspace = loop.advance(self, run)
         return run._replace(state=self.conclude(run.state, workspace))
-
-
-class Branching(Solver[State]):
-    """A solver whose step is straight, but for a branch that it seldom takes."""
-
-    @abc.abstractmethod
-    def attempt(self, state: State, workspace: Any, count: Int[Array, ""]) -> tuple[State, Array]:
-        """The step without that branch, and whether it had no need of it."""
 
 
 class Run(NamedTuple):
@@ -119,24 +121,17 @@ class Loop(eqx.Module):
         def step(run: Run) -> Run:
             return together(self._step(solver, workspace, run))
 
-        def attempt(run: Run) -> tuple[State, Array | bool]:
-            if isinstance(solver, Branching):
-                return solver.attempt(run.state, workspace, run.steps)
-            return solver.step(run.state, workspace, run.steps), True
-
         if not on_gpu() or self.label is not None:  # a progress bar makes the host wait in any case
             return lax.while_loop(stepping, step, run), workspace
-        if isinstance(solver, Branching):
-            bursts = functools.partial(self._bursts, solver, attempt, BURST)
+        bursts = functools.partial(self._bursts, solver, workspace, 1 if solver.form == "any" else BURST)
+        if solver.form == "branching":
             return lax.while_loop(stepping, lambda run: bursts(step(run)), run), workspace
-        return self._bursts(solver, attempt, BURST if solver.straight else 1, run), workspace
+        return bursts(run), workspace
 
     def _stepping(self, solver: Solver[State], run: Run) -> Bool[Array, ""]:
         return self.running(solver, run) & jnp.logical_not(solver.signal(run.state).stale)
 
-    def _bursts(
-        self, solver: Solver[State], attempt: Callable[[Run], tuple[State, Any]], length: int, run: Run
-    ) -> Run:
+    def _bursts(self, solver: Solver[State], workspace: Any, length: int, run: Run) -> Run:
         """Take `length` steps at a time, until the workspace is stale or one of them needs its branch.
 
         Steps past the end are computed and then dropped, so the iterates are those of the plain loop.
@@ -144,7 +139,7 @@ class Loop(eqx.Module):
 
         def step(carry: tuple[Run, Array]) -> tuple[Run, Array]:
             run, going = carry
-            state, sure = attempt(run)
+            state, sure = solver.attempt(run.state, workspace, run.steps)
             taken = going & sure
             run = jax.tree.map(
                 lambda new, old: new if isinstance(new, Scratch) else jnp.where(taken, new, old),

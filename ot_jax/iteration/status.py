@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Int, Scalar
 
 from ot_jax.core.arrays import is_traced, round_off
 from ot_jax.core.devices import on_tpu
-from ot_jax.core.faults import Faults, fault, poisoned
+from ot_jax.core.faults import Faults, fault, nan_if
 from ot_jax.iteration.loop import Loop, Run
 
 
@@ -110,7 +110,7 @@ def ending(
         converged=error <= tolerance(tol),
         out_of_steps=run.steps >= loop.max_steps,
     )
-    return Solution(status, run.steps, poisoned(error, invalid), run.history)
+    return Solution(status, run.steps, nan_if(error, invalid), run.history)
 
 
 def _brief(name: str, value: Array) -> str:

@@ -16,7 +16,7 @@ from ot_jax.iteration.loop import Loop, Run, Signal, Solver
 class Unrolled(eqx.Module):
     """Backpropagate through the steps taken, with checkpoints.
 
-    This is the exact derivative of a truncated run (`tol=0`). The steps are plain, with neither Anderson
+    This is the exact derivative of a truncated run (`tol=0`). The steps are plain, with neither
     acceleration nor annealing, and memory grows as the cube root of `max_steps`.
     """
 

@@ -32,10 +32,10 @@ from ot_jax.core.blocks import map_blocks
 from ot_jax.core.derivatives import with_derivatives
 from ot_jax.core.eager import PRODUCT_SPEED, quick_jit, resized
 from ot_jax.core.elementary import capped_exp, exp, log, log1p
-from ot_jax.core.faults import MASS_TOL, Faults, fault, poisoned, raise_faults
+from ot_jax.core.faults import MASS_TOL, Faults, fault, nan_if, raise_faults
 from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import backend_of, from_points, padded_shape, resized_geometry, targets
-from ot_jax.plans.rounding import Point, Rounding, envelope, rounding
+from ot_jax.plans.rounding import Point, Rounding, rounding, transform
 
 
 class Plan(eqx.Module):
@@ -182,7 +182,7 @@ class Plan(eqx.Module):
         anchor = held._g + temperature[..., None] * finite_or_zero(log_weights(held._b))
         point = Point(anchor, jnp.zeros_like(anchor), 1 / temperature)
         unequal = jnp.abs(held._b.sum(-1) / held._a.sum(-1) - 1) > MASS_TOL
-        plan = replace(self, _a=poisoned(self._a, unequal[..., None]))
+        plan = replace(self, _a=nan_if(self._a, unequal[..., None]))
         faults = fault(unequal.any(), "`a` and `b` have unequal masses, so no plan has both as marginals.")
         return RoundedPlan(*plan._fields, point, jnp.ones(self._batch, bool)), faults
 
@@ -368,7 +368,7 @@ class RoundedPlan(Plan):
         # Each of the rounding's two parts is a factor for the rows, times one for the columns.
         upright = self.T if self._transposed else self
         rounded, (anchor, _, beta) = upright._parts()[1], self._point
-        h, *_, top = envelope(upright._backend, anchor, upright._b)
+        h, *_, top = transform(upright._backend, anchor, upright._b)
         rows = (
             finite_or_zero(top),
             log_weights(shares(jnp.ones_like(top), rounded.sums)),
@@ -394,7 +394,9 @@ class RoundedPlan(Plan):
 
     def _parts(self) -> tuple[Kernel, Rounding]:
         """The kernel and its rounding, of a plan that is not transposed."""
-        kernel = self._backend.reduced(envelope(self._backend, self._point.anchor, self._b), self._point.beta)
+        kernel = self._backend.reduced(
+            transform(self._backend, self._point.anchor, self._b), self._point.beta
+        )
         rounded = rounding(kernel, self._point.offset, self._a, self._b)
         return kernel, rounded._replace(column_gaps=jnp.where(self._repaired, rounded.column_gaps, 0))
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Scalar
 
 from ot_jax.backends.base import Backend
 from ot_jax.backends.kernel import Kernel, shares
-from ot_jax.backends.reduced import Envelope, reach
+from ot_jax.backends.reduced import Transform, reach
 from ot_jax.core.arrays import Columns, Rows, round_off, tiny
 from ot_jax.core.elementary import exp
 
@@ -28,9 +28,9 @@ class Point(NamedTuple):
         return self.beta * self.anchor + self.offset
 
 
-def envelope(backend: Backend, anchor: Columns, b: Columns) -> Envelope:
+def transform(backend: Backend, anchor: Columns, b: Columns) -> Transform:
     """The c-transform of the columns that have mass."""
-    return backend.envelope(jnp.where(b > 0, anchor, -jnp.inf))
+    return backend.transform(jnp.where(b > 0, anchor, -jnp.inf))
 
 
 def scalings(offset: Array) -> Array:

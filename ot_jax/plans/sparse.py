@@ -14,7 +14,7 @@ from ot_jax.core.batching import batch_max
 from ot_jax.core.eager import resized
 from ot_jax.geometry.base import targets
 from ot_jax.plans.lazy import Plan, RoundedPlan
-from ot_jax.plans.rounding import envelope
+from ot_jax.plans.rounding import transform
 
 
 class SparsePlan(Plan):
@@ -124,7 +124,7 @@ class VertexPlan(SparsePlan):
             # As cold as their round-off allows.
             size = jnp.abs(jnp.append(held._f, jnp.where(held._b > 0, held._g, 0))).max()
             temperature = jnp.maximum(16 * round_off(size) * size, tiny(size) ** 0.9)
-            levels = envelope(held._backend, held._g, held._b)
+            levels = transform(held._backend, held._g, held._b)
             v = self._columns("values", targets(self._geometry) if values is None else values)[0]
             sums = held._backend.reduced(levels, 1 / temperature).matvec(
                 jnp.vstack([v.T, jnp.ones(len(v), v.dtype)])

@@ -42,7 +42,7 @@ def test_operations(name, dtype):
     def operations(p):
         a, b, f, g, v, epsilon = (p[name] for name in ("a", "b", "f", "g", "v", "epsilon"))
         pairs, scaling = backend(case, p), Scaling.of_plan(f, g, b, epsilon)
-        kernel, resident, envelope = pairs.kernel(scaling), pairs.resident(), pairs.envelope(g)
+        kernel, resident, transform = pairs.kernel(scaling), pairs.resident(), pairs.transform(g)
         near = resident.anchored(g, a, b, epsilon)
         rows, columns = near.sweep(v[0])
         return {
@@ -57,8 +57,8 @@ def test_operations(name, dtype):
             "anchored rows": near.f0 + epsilon * rows,
             "anchored columns": g + epsilon * columns,
             "gibbs": resident.gibbs(epsilon, wide=True).log_sums(v)[0],
-            "reduced": resident.reduced(envelope, 1 / epsilon, math.inf).scaled_sums(a, b)[1],
-            "streamed reduced": pairs.reduced(envelope, 1 / epsilon).scaled_sums(a, b)[1],
+            "reduced": resident.reduced(transform, 1 / epsilon, math.inf).scaled_sums(a, b)[1],
+            "streamed reduced": pairs.reduced(transform, 1 / epsilon).scaled_sums(a, b)[1],
         }
 
     p = inputs(case)

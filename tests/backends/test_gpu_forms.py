@@ -110,7 +110,7 @@ def test_bursts_keep_every_iterate():
     np.testing.assert_allclose(ours.history, plain.history, rtol=0.01)
 
 
-def test_newton_steps_interrupt_a_burst_also_under_vmap():
+def test_distant_clusters_are_reheated_in_bursts_also_under_vmap():
     rng, groups = np.random.default_rng(0), np.arange(30) % 3
     x, y = np.float32(rng.random((2, 30, 2)) + 30 * rng.random((3, 2))[groups])
     a, b = np.float32(np.ones(30) / 30), np.float32([1 + tilt * (groups - 1) for tilt in (0.01, 0, 0.1)]) / 30

@@ -25,7 +25,7 @@ STEPS = np.abs(np.arange(SIDE)[:, None] - np.arange(SIDE))
 def along(h, rate, p):
     log_sums, pull = jax.vjp(lambda h: axis._by_band(h, rate, p), h)
     backend = backend_of(otx.Grid(SIDE, spacing=rate ** (1 / p), p=p))
-    kernel = backend.reduced(backend.envelope(h[:, 0]), jnp.ones_like(rate))
+    kernel = backend.reduced(backend.transform(h[:, 0]), jnp.ones_like(rate))
     return axis.maximum(h, rate, p), log_sums, pull(jnp.ones_like(h))[0], kernel.rmatvec(jnp.ones(SIDE))
 
 

@@ -14,7 +14,7 @@ from ot_jax.backends.gibbs import Gibbs
 from ot_jax.backends.kernel import Kernel, Scaling
 from ot_jax.backends.multiscale.products import Layout, TiledKernel
 from ot_jax.backends.multiscale.tree import Tree
-from ot_jax.backends.reduced import Envelope, reduced_scaling
+from ot_jax.backends.reduced import Transform, reduced_scaling
 from ot_jax.backends.streamed import Stored, Streamed
 from ot_jax.core.arrays import Columns, Rows, replace, round_off
 
@@ -76,9 +76,9 @@ class Multiscale(Streamed):
     def kernel(self, scaling: Scaling, budget: float = 0) -> TiledKernel:
         return TiledKernel(self.layout, scaling, SKIPPED * round_off(scaling.r), self.accuracy)
 
-    def reduced(self, envelope: Envelope, beta: Scalar, budget: float = 0) -> Kernel:
+    def reduced(self, transform: Transform, beta: Scalar, budget: float = 0) -> Kernel:
         # A certificate allows for round-off, and for nothing else.
-        return TiledKernel(self.layout, reduced_scaling(envelope, beta), round_off(beta), None)
+        return TiledKernel(self.layout, reduced_scaling(transform, beta), round_off(beta), None)
 
     def gibbs(self, epsilon: Scalar, wide: bool) -> Gibbs:
         return Streamed(self.costs, self.mesh).gibbs(epsilon, wide)  # each measure needs other tiles

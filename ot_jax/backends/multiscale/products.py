@@ -22,7 +22,7 @@ from ot_jax.core.arrays import Columns, Rows, dot, finite_or_zero, log_weights, 
 from ot_jax.core.batching import batch_max
 from ot_jax.core.derivatives import with_derivatives
 from ot_jax.core.elementary import log_sum_exp
-from ot_jax.core.faults import poisoned
+from ot_jax.core.faults import nan_if
 from ot_jax.core.linear import linear_product
 from ot_jax.core.tiles import Tiles, tile_sums
 from ot_jax.pallas.terms import Terms
@@ -118,7 +118,7 @@ class Layout(eqx.Module):
             (rows.order[0].size,),
             least=True,
         )
-        return poisoned(rows.collect(least), selection.broken)
+        return nan_if(rows.collect(least), selection.broken)
 
 
 def _crowded(selection: Selection) -> Array:
@@ -187,7 +187,7 @@ class _Pass(NamedTuple):
                 (terms.beta, jnp.ones_like(terms.beta) if stretch is None else stretch),
                 self.layout.streamed.mesh,
             )
-        return poisoned(rows.collect(sums.swapaxes(1, 2)).T, selection.broken)
+        return nan_if(rows.collect(sums.swapaxes(1, 2)).T, selection.broken)
 
 
 class TiledKernel(Kernel):

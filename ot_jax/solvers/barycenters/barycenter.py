@@ -23,7 +23,8 @@ from ot_jax.core.arrays import (
 )
 from ot_jax.core.batching import over_batch
 from ot_jax.core.eager import quick_jit
-from ot_jax.core.faults import Faults, any_fault, poisoned
+from ot_jax.core.elementary import exp
+from ot_jax.core.faults import Faults, any_fault, nan_if
 from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import check_geometry, flat_weights, prepared
 from ot_jax.iteration.equation import Vector
@@ -220,7 +221,7 @@ def _coloured(
         dot(shares, each.value),
         *(jnp.moveaxis(potentials, 0, axis) for potentials in (each.f, each.g)),
     )
-    masses, value, f, g = poisoned(results, status == Status.INVALID_INPUT.value)
+    masses, value, f, g = nan_if(results, status == Status.INVALID_INPUT.value)
     history = None if each.history is None else jnp.nanmax(each.history, 0)
     ended = Solution(status, each.steps.max(), each.error.max(), history)
     solution = replace(each, **vars(ended), masses=masses, value=value, f=f, g=g, _channels=each)
@@ -255,16 +256,16 @@ def _barycenter(
     elif isinstance(method, Method) and isinstance(adjoint, Implicit):
         start = coarse_start(method, problem, any_fault(faults))
     accelerate = method.accelerate if isinstance(method, Method) else method
-    readout, ended = solve(equation, start, any_fault(faults), accelerate, adjoint, loop)
+    solved, ended = solve(equation, start, any_fault(faults), accelerate, adjoint, loop)
     rows, columns = inputs.geometries[0].weight_shapes[0], problem.geometry.weight_shapes[1]
     solution = BarycenterSolution(
         **vars(ended),
-        masses=readout.masses.reshape(rows),
-        value=inputs.epsilon * readout.value,
-        f=-inputs.epsilon * readout.sums.reshape(-1, *rows),
-        g=inputs.epsilon * equation.split(readout.z)[0].reshape(-1, *columns),
+        masses=exp(solved.log_masses).reshape(rows),
+        value=inputs.epsilon * equation.value(solved),
+        f=-inputs.epsilon * solved.sums.reshape(-1, *rows),
+        g=inputs.epsilon * equation.split(solved.z)[0].reshape(-1, *columns),
         _inputs=inputs,
-        _z=readout.z,
+        _z=solved.z,
         _temperature=inputs.epsilon,
         _rounding=None,
     )
@@ -289,7 +290,7 @@ def _exact(
     )
     (upper, lower), error = run.state
     invalid |= jnp.isnan(error) | (lower.value == jnp.inf)
-    results = poisoned((upper.f, upper.value, finite_or_zero(lower.f), lower.g), invalid)
+    results = nan_if((upper.f, upper.value, finite_or_zero(lower.f), lower.g), invalid)
     masses, value, f, g = undefined(results, moving, message=NO_DERIVATIVE)
     rows, columns = inputs.geometries[0].weight_shapes[0], problem.geometry.weight_shapes[1]
     solution = BarycenterSolution(
@@ -299,7 +300,7 @@ def _exact(
         f=f.reshape(-1, *rows),
         g=g.reshape(-1, *columns),
         _inputs=inputs,
-        _z=poisoned(upper.point.logits() - finite_or_zero(log_weights(nu)), invalid).ravel(),
+        _z=nan_if(upper.point.logits() - finite_or_zero(log_weights(nu)), invalid).ravel(),
         _temperature=1 / upper.point.beta,
         _rounding=(upper.point, upper.repaired),
     )

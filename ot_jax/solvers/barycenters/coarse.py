@@ -33,5 +33,5 @@ def coarse_start(method: Method, problem: BarycenterProblem, invalid: Array) -> 
     small = replace(problem, geometry=grid, measures=pyramid.restrict(problem.measures), tol=tol)
     equation = method._restricted(pyramid.restrict)._equation(small, grid)[0]
     unresolved = problem.epsilon < RESOLVED * grid.spacing.max() ** costs.p
-    readout, _ = solve(equation, None, invalid | unresolved, True, Implicit(), Loop(COARSE_STEPS))
-    return equation.join(*map(pyramid.interpolate, equation.split(readout.z)))
+    solved, _ = solve(equation, None, invalid | unresolved, True, Implicit(), Loop(COARSE_STEPS))
+    return equation.join(*map(pyramid.interpolate, equation.split(solved.z)))

@@ -17,7 +17,7 @@ from ot_jax.core.batching import chunk_width, chunked_under_vmap, map_chunks
 from ot_jax.core.devices import on_cpu
 from ot_jax.core.eager import quick_jit
 from ot_jax.core.elementary import exp
-from ot_jax.core.faults import Faults, any_fault, fault, poisoned, positive_fault, weight_faults
+from ot_jax.core.faults import Faults, any_fault, fault, nan_if, positive_fault, weight_faults
 from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import check_geometry
 from ot_jax.iteration import progress as bar
@@ -217,7 +217,7 @@ def _coordinates(
             "reconstruction": mu.reshape(targets.shape[1:]),
             "loss": loss(mu, target),
         }
-        return CoordinatesSolution(**vars(ended), **poisoned(results, jnp.isnan(ended.error)))
+        return CoordinatesSolution(**vars(ended), **nan_if(results, jnp.isnan(ended.error)))
 
     # A chunk waits for its slowest fit at each step. That pays only where one fit leaves the device idle.
     most = 1 if on_cpu() or not loss.has_vmap(measures[0]) else CHUNK_NUMBERS // atoms.size
@@ -254,7 +254,7 @@ def _fit(
         out_of_steps=(steps >= max_steps) | point.exhausted,
     )
     found = point.weights, exp(point.solved.log_masses)
-    ended = Solution(status, steps, poisoned(error, invalid), None)
+    ended = Solution(status, steps, nan_if(error, invalid), None)
     return found, _minimum(state) if optimizer is None else point.weights, ended
 
 

@@ -25,6 +25,7 @@ from ot_jax.core.faults import Faults
 from ot_jax.geometry import Geometry
 from ot_jax.iteration.dual import Dual, Evaluation, Point
 from ot_jax.iteration.equation import Equation, Vector
+from ot_jax.iteration.loop import Form
 from ot_jax.solvers.barycenters.inputs import BarycenterProblem
 from ot_jax.solvers.barycenters.sums import Sums
 
@@ -61,7 +62,6 @@ class Solved(NamedTuple):
 class Step(NamedTuple):
     solved: Solved  # what `error` describes
     updated: Vector
-    value: Scalar  # the objective, in units of epsilon
     size: Scalar  # of the potentials, in units of epsilon
     error: Scalar
     underflow: Scalar
@@ -77,6 +77,7 @@ class Barycentric(Equation, Dual):
     problem: BarycenterProblem
     damping: Scalar
 
+    form: ClassVar[Form] = "branching"
     anchored: ClassVar[bool] = False
     passable: ClassVar[float] = 1e-3
 
@@ -168,6 +169,17 @@ class Barycentric(Equation, Dual):
             ((sums == -jnp.inf) & (w > 0)[:, None]).any(0), -jnp.inf, dot(w, finite_or_zero(sums))
         )
 
+    def mixed(self, solved: Solved) -> Support:
+        """`mix` at a solution, whose sums are finite."""
+        return jnp.where(solved.log_masses == -jnp.inf, -jnp.inf, dot(self.problem.weights, solved.sums))
+
+    def value(self, solved: Solved) -> Scalar:
+        """The objective, in units of epsilon."""
+        (psi, own), mixed, problem = self.split(solved.z), self.mixed(solved), self.problem
+        outer = self.outer(mixed, own, self.exact().own, refine=False)
+        gain = dot(problem.weights, row_sums(problem.measures * psi))
+        return gain - dot(exp(outer.log_masses), finite_or_zero(mixed)) + outer.penalty
+
     def metric(self) -> Float[Array, "K m"]:
         """The inner product of the potentials. A measure of weight zero needs its plan too."""
         nu, w = self.problem.measures, self.problem.weights
@@ -189,7 +201,6 @@ class Barycentric(Equation, Dual):
         return Step(
             solved=Solved(self.join(jnp.where(nu > 0, psi, target), outer.used), L, outer.log_masses),
             updated=self.join(updated, self.schedule(own, outer, marginal_error)),
-            value=dot(w, row_sums(nu * psi)) - dot(mu, finite_or_zero(mixed)) + outer.penalty,
             size=(row_sums(nu * jnp.abs(psi)) + dot(jnp.abs(L), mu)).mean(),
             error=marginal_error + lax.stop_gradient(outer.error),
             underflow=underflow + outer.underflow,
@@ -199,19 +210,9 @@ class Barycentric(Equation, Dual):
         step = self.step(z, self.exact())
         return step.updated, step.error
 
-    def frozen(self, z: Vector) -> Callable[[Vector], Vector]:
-        workspace = self.fast(self.epsilon, wide=False)
-        unsure = _unsure(self.step(z, workspace))
-        # Checkpointed, or its intermediates would take memory even when it is not used.
-        exact = jax.checkpoint(lambda z: self.step(z, self.fallback(workspace)).updated)
-        return lambda offset: lax.cond(unsure, exact, lambda z: self.step(z, workspace).updated, z + offset)
-
     def precision(self) -> Scalar:
         # Mass that crosses between distant groups is little of the residual, and may be most of the result.
         return jnp.minimum(self.problem.tol, 1e-5)
-
-    def active(self) -> Array:
-        return self.join(self.problem.measures > 0, jnp.ones(self.own_start().shape, bool))
 
     def workspace(self) -> int:
         return self.problem.first.workspace() + 16 * self.problem.measures.size

@@ -18,12 +18,12 @@ from jaxtyping import Array, Scalar
 
 from ot_jax.backends.base import Backend
 from ot_jax.backends.kernel import Kernel, shares
-from ot_jax.backends.reduced import Envelope
+from ot_jax.backends.reduced import Transform
 from ot_jax.core.arrays import finite_or_zero, log_weights, round_off, select, tiny
 from ot_jax.core.elementary import log, softmax
 from ot_jax.geometry.base import flat_weights
 from ot_jax.iteration.loop import Loop, Run
-from ot_jax.plans.rounding import Point, envelope, rounding, scalings
+from ot_jax.plans.rounding import Point, rounding, scalings, transform
 from ot_jax.solvers.barycenters.inputs import BarycenterProblem
 from ot_jax.solvers.certified.certificate import (
     Bounds,
@@ -49,8 +49,8 @@ class _Barycenter(Saddle):
     problem: BarycenterProblem
     regularised: bool = eqx.field(static=True)
 
-    def envelope(self, anchor: Array) -> Envelope:
-        return self._each(lambda backend, _, anchor, b: envelope(backend, anchor, b), anchor, self.b)
+    def transform(self, anchor: Array) -> Transform:
+        return self._each(lambda backend, _, anchor, b: transform(backend, anchor, b), anchor, self.b)
 
     def largest(self) -> Scalar:
         return self._each(lambda backend, _: backend.extremes().largest).max()
@@ -59,19 +59,19 @@ class _Barycenter(Saddle):
         return bounds.upper.value if self.regularised else super().error(bounds)
 
     def mirror(
-        self, levels: Envelope, beta: Scalar, w: Array, finish: Callable[..., Any], *data: Array
+        self, levels: Transform, beta: Scalar, w: Array, finish: Callable[..., Any], *data: Array
     ) -> Any:
-        def columns(backend: Backend, weight: Scalar, levels: Envelope, w: Array) -> Array:
+        def columns(backend: Backend, weight: Scalar, levels: Transform, w: Array) -> Array:
             kernel = backend.reduced(levels, beta, STORED_NUMBERS / len(self.b))
             return jax.vmap(lambda w: _sweep(levels, kernel, beta, weight, w)[1])(w)
 
         return finish(self._each(columns, levels, w.swapaxes(0, 1)).swapaxes(0, 1), *data)
 
-    def certify(self, levels: Envelope, point: Point, theta: Array, *, detour: bool = True) -> Certificate:
+    def certify(self, levels: Transform, point: Point, theta: Array, *, detour: bool = True) -> Certificate:
         tol = self.tol if detour and not self.regularised else None
 
         def bound(
-            backend: Backend, weight: Scalar, levels: Envelope, plan: Any, b: Array, theta: Array
+            backend: Backend, weight: Scalar, levels: Transform, plan: Any, b: Array, theta: Array
         ) -> Any:
             kernel, own = backend.reduced(levels, point.beta), Point(plan[0], plan[1], point.beta)
             mu = _sweep(levels, kernel, point.beta, weight, scalings(own.offset))[0]
@@ -86,7 +86,7 @@ class _Barycenter(Saddle):
                 self.cancellation,
                 tol,
             )
-            transformed = envelope(backend, theta, b)
+            transformed = transform(backend, theta, b)
             if not self.regularised:
                 return upper, diagnosis, mu, -transformed[-1]
             kernel = backend.reduced(transformed, 1 / self.epsilon)
@@ -128,7 +128,7 @@ class _Barycenter(Saddle):
         return jax.vmap(fn, axes, axis_name="measures")(self.problem.backend, self.problem.weights, *stacks)
 
 
-def _sweep(levels: Envelope, kernel: Kernel, beta: Scalar, weight: Scalar, w: Array) -> tuple[Array, Array]:
+def _sweep(levels: Transform, kernel: Kernel, beta: Scalar, weight: Scalar, w: Array) -> tuple[Array, Array]:
     """mu, and one measure's column sums."""
     sums = kernel.matvec(w)
     f = lax.psum(weight * jnp.where(weight > 0, -levels[-1], 0), "measures")
@@ -171,7 +171,7 @@ def iterate(
     if not regularised:
         point = saddle.greedy_point(scales)
         bounds = saddle.if_solved(
-            saddle.certify(saddle.envelope(point.anchor), point, point.anchor, detour=False)
+            saddle.certify(saddle.transform(point.anchor), point, point.anchor, detour=False)
         )
     run = loop.run(steps, steps.init(select(warm, start, steps.cold()), bounds, skip))
     return run._replace(state=(run.state.bounds, saddle.error(run.state.bounds)))

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -10,16 +10,15 @@ from jaxtyping import Array, Scalar
 
 from ot_jax.core.arrays import finite_or_zero, log_weights
 from ot_jax.core.batching import chunked_under_vmap
-from ot_jax.core.derivatives import with_derivatives
-from ot_jax.core.elementary import exp
-from ot_jax.core.faults import poisoned
+from ot_jax.core.faults import nan_if
 from ot_jax.iteration.annealing import SPREAD_AT_TOP, Annealed, levels, widest
 from ot_jax.iteration.equation import Vector
-from ot_jax.iteration.implicit import Implicit, implicit
+from ot_jax.iteration.implicit import Implicit
 from ot_jax.iteration.loop import Loop, Run
 from ot_jax.iteration.status import Solution, ending
 from ot_jax.iteration.unrolled import Adjoint, Unrolled, check_adjoint, unroll
 from ot_jax.solvers.barycenters import extragradient
+from ot_jax.solvers.barycenters.derivative import differentiable
 from ot_jax.solvers.barycenters.equation import Barycentric, Method, Solved, Workspace
 from ot_jax.solvers.certified.extragradient import Extragradient, Start
 from ot_jax.solvers.entropic.accuracy import tightened
@@ -47,24 +46,10 @@ def choose_adjoint(method: Any, adjoint: Any) -> Adjoint:
     return Unrolled() if adjoint is None else check_adjoint(adjoint)
 
 
-class Readout(NamedTuple):
-    """What follows from the unknowns, with the potentials in units of epsilon."""
-
-    masses: Array
-    value: Scalar
-    sums: Array
-    z: Vector
-
-
-def _read(equation: Barycentric, z: Vector, workspace: Workspace) -> tuple[Readout, Scalar]:
+def _read(equation: Barycentric, z: Vector, workspace: Workspace) -> tuple[Solved, Scalar]:
     """One exact step, which measures the error of what is returned."""
     step = equation.step(z, workspace, refine=False)
-    z, sums, log_masses = step.solved
-    return Readout(exp(log_masses), step.value, sums, z), step.error
-
-
-def _readout(point: tuple[Barycentric, Vector]) -> Readout:
-    return _read(*point, point[0].exact())[0]
+    return step.solved, step.error
 
 
 def _iterate(
@@ -75,7 +60,7 @@ def _iterate(
     tight: Scalar,
     warm: Array,
     invalid: Array,
-) -> tuple[Run, Readout, Scalar]:
+) -> tuple[Run, Solved, Scalar]:
     problem, epsilon = equation.problem, equation.epsilon
     if isinstance(accelerate, Extragradient):
         psi = equation.split(start)[0]
@@ -109,7 +94,7 @@ def solve(
     accelerate: bool | Extragradient,
     adjoint: Adjoint,
     loop: Loop,
-) -> tuple[Readout, Solution]:
+) -> tuple[Solved, Solution]:
     """The differentiable results, and how the run ended."""
     tol, warm = (
         lax.stop_gradient(equation.problem.tol),
@@ -122,7 +107,7 @@ def solve(
 
     if isinstance(adjoint, Unrolled):
         run = unroll(equation, first(equation.first_potentials()), tol, invalid, loop)
-        readout, error = _read(equation, run.state.z, equation.exact())
+        solved, error = _read(equation, run.state.z, equation.exact())
     else:
         iterate = chunked_under_vmap(
             functools.partial(_iterate, accelerate, loop),
@@ -132,9 +117,7 @@ def solve(
         )
         z = first(jnp.zeros_like(equation.problem.measures))
         tight = tightened(tol, equation, to=FOR_DERIVATIVES)
-        run, readout, error = iterate(*lax.stop_gradient((equation, z, tight, warm, invalid)))
-        readout = with_derivatives(
-            readout, (equation, implicit(equation, readout.z, options=adjoint)), fn=_readout
-        )
+        run, solved, error = iterate(*lax.stop_gradient((equation, z, tight, warm, invalid)))
+        solved = differentiable(equation, solved, options=adjoint)
     invalid |= jnp.isnan(error)
-    return poisoned(readout, invalid), ending(run, loop, error, tol, invalid)
+    return nan_if(solved, invalid), ending(run, loop, error, tol, invalid)

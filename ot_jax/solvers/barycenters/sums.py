@@ -11,8 +11,9 @@ from jaxtyping import Array, Scalar
 
 from ot_jax.backends.base import Backend
 from ot_jax.backends.gibbs import Estimate, Gibbs
-from ot_jax.core.arrays import replace
+from ot_jax.core.arrays import finite_or_zero, log_weights, replace
 from ot_jax.core.blocks import GPU_SMALL_BLOCK
+from ot_jax.core.derivatives import differentiated
 from ot_jax.core.devices import on_gpu
 from ot_jax.core.sharding import over_mesh
 
@@ -50,21 +51,30 @@ class Sums(eqx.Module):
 
             parts = (self.backend, self.gibbs) if self.stacked else None
             return over_mesh(self.mesh, share, (parts, h, weights, logs), None)[1]
+        if logs is None and weights is not None:
+            # The derivative in an empty bin takes a second pass, which the compiler drops with its branch.
+            return lax.cond(
+                differentiated(weights),
+                lambda: self._exactly(h, weights),
+                lambda: self._exactly(h + log_weights(weights), None),
+            )
         guide = None
         if logs is not None:
-            h, weights, guide = h + logs, None, h + jnp.maximum(logs, logs.max(1, keepdims=True) - 5)
+            h, guide = h + logs, h + jnp.maximum(logs, logs.max(1, keepdims=True) - 5)
         if self.gibbs is None:
-            sums = self.each(
-                lambda backend, h, w: backend.softmin(self.epsilon * h, w, self.epsilon), h, weights
-            )
-            # Dividing an infinity would spoil the derivative in epsilon.
-            empty = sums == jnp.inf
-            logs = jnp.where(empty, -jnp.inf, -jnp.where(empty, 0, sums) / self.epsilon)
-            return logs, jnp.zeros_like(sums)
+            return self._exactly(h, None)
         if self.stacked:
             sums, underflow = jax.vmap(lambda gibbs, h: gibbs.log_sums(h[None]))(self.gibbs, h)
             return sums[:, 0], underflow[:, 0]
         return self.gibbs.log_sums(h, guide)
+
+    def _exactly(self, h: Array, weights: Array | None) -> Estimate:
+        # An infinity that met epsilon would spoil its derivative.
+        g = jnp.where(h == -jnp.inf, -jnp.inf, self.epsilon * finite_or_zero(h))
+        sums = self.each(lambda backend, g, w: backend.softmin(g, w, self.epsilon), g, weights)
+        empty = sums == jnp.inf
+        logs = jnp.where(empty, -jnp.inf, -jnp.where(empty, 0, sums) / self.epsilon)
+        return logs, jnp.zeros_like(sums)
 
     def each(self, fn: Callable[..., Array], *arrays: Array | None) -> Array:
         """`fn(backend, *rows)` for one measure after another, or on a GPU for all the small ones at once."""

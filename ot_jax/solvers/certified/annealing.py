@@ -15,12 +15,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
 from ot_jax.backends.kernel import Kernel
-from ot_jax.backends.reduced import Envelope, reach
+from ot_jax.backends.reduced import Transform, reach
 from ot_jax.core.arrays import Columns, round_off, select
 from ot_jax.core.elementary import log
 from ot_jax.iteration import dual
 from ot_jax.iteration.annealing import Annealed, AnnealedState
-from ot_jax.iteration.loop import Signal, Solver
+from ot_jax.iteration.loop import Form, Signal, Solver
 from ot_jax.plans.rounding import Point, negligible, scalings
 from ot_jax.solvers.certified.certificate import Bounds, Certificate
 from ot_jax.solvers.certified.extragradient import Start
@@ -32,9 +32,9 @@ POOR_START = 0.1  # a warm start with a larger error is reheated
 PATIENCE = 100  # a level may take this many steps, or three times all before it
 
 
-class Workspace(NamedTuple):
+class LevelKernel(NamedTuple):
     anchor: Columns
-    levels: Envelope
+    levels: Transform
     kernel: Kernel
 
 
@@ -43,16 +43,16 @@ class _Level(dual.Dual):
 
     problem: Coupling
 
-    def prepare(self, point: dual.Point) -> tuple[dual.Point, Workspace]:
+    def prepare(self, point: dual.Point) -> tuple[dual.Point, LevelKernel]:
         anchor = point.anchor - (self.problem.b * point.anchor).sum()
-        levels = self.problem.envelope(anchor)
+        levels = self.problem.transform(anchor)
         kernel = self.problem.backend.reduced(levels, 1 / point.temperature, math.inf)
-        return point._replace(anchor=anchor), Workspace(anchor, levels, kernel)
+        return point._replace(anchor=anchor), LevelKernel(anchor, levels, kernel)
 
     def reach(self) -> float:
         return reach(self.problem.b)
 
-    def evaluate(self, workspace: Workspace, point: dual.Point, count: Array) -> dual.Evaluation:
+    def evaluate(self, workspace: LevelKernel, point: dual.Point, count: Array) -> dual.Evaluation:
         a, b = self.problem.a, self.problem.b
         columns, light = (
             workspace.kernel.scaled_sums(a, scalings(point.offset))[1],
@@ -80,7 +80,7 @@ class Annealing(Solver[AnnealingState]):
     problem: Coupling
     max_steps: int = eqx.field(static=True)
 
-    straight: ClassVar[bool] = True
+    form: ClassVar[Form] = "straight"
 
     def init(self, start: Start, bounds: Bounds, warm: Array, skip: Array) -> AnnealingState:
         target, count = jnp.full_like(start.beta, LOOSEST), jnp.zeros((), jnp.int32)
@@ -97,7 +97,7 @@ class Annealing(Solver[AnnealingState]):
         ended = state.level.done | state.level.stale | self._stuck(state)
         return Signal(self.problem.error(state.bounds), state.done, ended, state.bounds.values)
 
-    def prepare(self, state: AnnealingState) -> tuple[AnnealingState, Workspace]:
+    def prepare(self, state: AnnealingState) -> tuple[AnnealingState, LevelKernel]:
         level, workspace = self._sinkhorn(state.beta, state.target).prepare(state.level)
         unseen = jnp.full_like(level.best, jnp.inf)
         level = level._replace(
@@ -109,7 +109,7 @@ class Annealing(Solver[AnnealingState]):
         level = self._sinkhorn(state.beta, state.target).step(state.level, workspace, count)
         return state._replace(level=level, steps=count + 1)
 
-    def candidate(self, state: AnnealingState, workspace: Workspace) -> Candidate:
+    def candidate(self, state: AnnealingState, workspace: LevelKernel) -> Candidate:
         """The level's best plan, with the secant of the logits as its theta."""
         point, base = Point(workspace.anchor, state.level.result, 1 / (1 / state.beta)), state.base
         kept = self._kept(base.beta, state.beta)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Scalar
 
 from ot_jax.backends.base import Backend
 from ot_jax.backends.kernel import shares
-from ot_jax.backends.reduced import Envelope
+from ot_jax.backends.reduced import Transform
 from ot_jax.core.arrays import Columns, Rows, finite_or_zero, log_weights, round_off, select, tiny
 from ot_jax.core.elementary import log, xlogy
 from ot_jax.core.fusion import totals
@@ -85,7 +85,7 @@ def c_transform(backend: Backend, h: Columns, epsilon: Scalar | None) -> Rows:
     """-epsilon log sum_j exp((h_j - C_ij) / epsilon), which is the minimum for an epsilon of 0 or None."""
     if epsilon is None:
         return backend.minimum(h)
-    levels = backend.envelope(h)
+    levels = backend.transform(h)
     total = backend.reduced(levels, 1 / epsilon).matvec(jnp.ones_like(h))
     return -levels[-1] - epsilon * log(jnp.maximum(total, 1))
 
@@ -97,7 +97,7 @@ def weighted(potential: Array, weights: Array, epsilon: Scalar) -> Array:
 
 def upper_bound(
     backend: Backend,
-    levels: Envelope,
+    levels: Transform,
     rounded: Rounding,
     point: Point,
     a: Rows,

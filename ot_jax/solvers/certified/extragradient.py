@@ -18,10 +18,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Scalar
 
-from ot_jax.backends.reduced import Envelope, reach
+from ot_jax.backends.reduced import Transform, reach
 from ot_jax.core.arrays import check_flag, round_off, select, tiny
 from ot_jax.core.elementary import log
-from ot_jax.iteration.loop import Signal, Solver
+from ot_jax.iteration.loop import Form, Signal, Solver
 from ot_jax.plans.rounding import Point, scalings
 from ot_jax.solvers.certified.certificate import Bounds, Certificate
 from ot_jax.solvers.certified.saddle import Saddle
@@ -160,7 +160,7 @@ class ExtragradientSteps(Solver[ExtragradientState]):
     problem: Saddle
     constants: Published | None
 
-    straight: ClassVar[bool] = True
+    form: ClassVar[Form] = "straight"
 
     @staticmethod
     def of(method: Extragradient, problem: Saddle) -> "ExtragradientSteps":
@@ -195,7 +195,7 @@ class ExtragradientSteps(Solver[ExtragradientState]):
     def signal(self, state: ExtragradientState) -> Signal:
         return Signal(self.problem.error(state.bounds), state.done, state.stale, state.bounds.values)
 
-    def prepare(self, state: ExtragradientState) -> tuple[ExtragradientState, Envelope]:
+    def prepare(self, state: ExtragradientState) -> tuple[ExtragradientState, Transform]:
         (anchor, offset, beta), average = state.point, state.average
         drift = jnp.where(beta > 0, offset / jnp.maximum(beta, tiny(beta)), 0)
         # Each new anchor rounds the costs afresh, so keep the old one while it serves.
@@ -205,9 +205,9 @@ class ExtragradientSteps(Solver[ExtragradientState]):
             average=average._replace(offset=average.offset - average.beta * (moved - anchor)),
             stale=state.age >= state.window,
         )
-        return state, self.problem.envelope(moved)
+        return state, self.problem.transform(moved)
 
-    def step(self, state: ExtragradientState, workspace: Envelope, count: Array) -> ExtragradientState:
+    def step(self, state: ExtragradientState, workspace: Transform, count: Array) -> ExtragradientState:
         anchor, offset, beta = state.point
         keep = jnp.maximum(1 - self._epsilon(anchor) / state.scale, 0)
         thetas = self._theta(jnp.stack([state.dual, state.middle]))
@@ -230,7 +230,7 @@ class ExtragradientSteps(Solver[ExtragradientState]):
             stale=(k >= n) | (jnp.abs(offsets[1]).max() > reach(beta)),
         )
 
-    def conclude(self, state: ExtragradientState, workspace: Envelope) -> ExtragradientState:
+    def conclude(self, state: ExtragradientState, workspace: Transform) -> ExtragradientState:
         state, theta = self.restarted(state)
         return self.review(state, self.problem.certify(workspace, state.point, theta))
 

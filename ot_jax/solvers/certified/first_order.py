@@ -13,7 +13,7 @@ from ot_jax.core.arrays import finite_or_zero, log_weights, replace, select, tan
 from ot_jax.core.batching import chunked_under_vmap
 from ot_jax.core.eager import quick_jit
 from ot_jax.core.elementary import log
-from ot_jax.core.faults import Faults, any_fault, non_negative_fault, poisoned
+from ot_jax.core.faults import Faults, any_fault, nan_if, non_negative_fault
 from ot_jax.iteration.implicit import Implicit, envelope, implicit
 from ot_jax.iteration.loop import Loop, Run
 from ot_jax.iteration.status import cost_fault, ending
@@ -157,7 +157,7 @@ def first_order(
     bounds, error = run.state
     infeasible = bounds.lower.value == jnp.inf
     invalid |= jnp.isnan(bounds.lower.value) | (jnp.isnan(bounds.upper.value) & ~infeasible)
-    certified, z = poisoned(_potentials(held, bounds), invalid)
+    certified, z = nan_if(_potentials(held, bounds), invalid)
 
     point = bounds.upper.point
     temperature = 1 / point.beta
@@ -178,8 +178,8 @@ def first_order(
     # An empty row must be feasible against the empty columns too.
     f = jnp.where((held.a > 0) | (held.epsilon > 0), f, finite_or_zero(held.backend.minimum(g)))
     f, g = problem.potentials(jnp.concatenate([f, g]) + tangent_only(z))
-    mass, (rows, columns) = poisoned(held.a.sum(), invalid), geometry.weight_shapes
-    point = point._replace(offset=poisoned(point.offset, invalid))
+    mass, (rows, columns) = nan_if(held.a.sum(), invalid), geometry.weight_shapes
+    point = point._replace(offset=nan_if(point.offset, invalid))
     solution = TransportSolution(
         **vars(
             ending(run, options.loop, jnp.where(infeasible, jnp.inf, error), inputs.tol, invalid, infeasible)
@@ -191,7 +191,7 @@ def first_order(
         g=g.reshape(columns),
         plan=RoundedPlan(
             geometry,
-            poisoned(a, invalid),
+            nan_if(a, invalid),
             b,
             *problem.potentials(z),
             equation.epsilon,

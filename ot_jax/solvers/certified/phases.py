@@ -74,7 +74,7 @@ class Phases(Stages[PhasesState]):
 
     def _guess(self, loop: Loop, run: Run, wait: Array) -> tuple[Run, Candidate]:
         zero = self.greedy.anchor
-        return run, self.problem.candidate(self.problem.envelope(zero), self.greedy, zero)
+        return run, self.problem.candidate(self.problem.transform(zero), self.greedy, zero)
 
     def _after_guess(self, state: PhasesState, _: Candidate, certificate: Certificate) -> PhasesState:
         bounds = self.problem.if_solved(certificate)

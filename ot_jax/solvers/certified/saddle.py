@@ -12,10 +12,10 @@ from jaxtyping import Array, Scalar
 
 from ot_jax.backends.base import Backend
 from ot_jax.backends.kernel import Kernel
-from ot_jax.backends.reduced import Envelope
+from ot_jax.backends.reduced import Transform
 from ot_jax.core.arrays import Columns, Rows, finite_or_zero, log_weights, round_off, tiny
 from ot_jax.core.fusion import totals
-from ot_jax.plans.rounding import Point, Rounding, envelope, negligible, rounding
+from ot_jax.plans.rounding import Point, Rounding, negligible, rounding, transform
 from ot_jax.solvers.certified.certificate import (
     PADDING,
     Bounds,
@@ -64,17 +64,17 @@ class Saddle(eqx.Module):
     resolution: Scalar  # a value that counts as zero
 
     @abc.abstractmethod
-    def envelope(self, anchor: Array) -> Envelope:
+    def transform(self, anchor: Array) -> Transform:
         """The workspace for plans near `anchor`."""
 
     @abc.abstractmethod
     def mirror(
-        self, levels: Envelope, beta: Scalar, w: Array, finish: Callable[..., Any], *data: Array
+        self, levels: Transform, beta: Scalar, w: Array, finish: Callable[..., Any], *data: Array
     ) -> Any:
         """`Kernel.mirror` for this problem's plans."""
 
     @abc.abstractmethod
-    def certify(self, levels: Envelope, point: Point, theta: Array, *, detour: bool = True) -> Certificate:
+    def certify(self, levels: Transform, point: Point, theta: Array, *, detour: bool = True) -> Certificate:
         """The bounds from a plan and a dual vector."""
 
     @abc.abstractmethod
@@ -84,7 +84,7 @@ class Saddle(eqx.Module):
     def unknown(self, point: Point) -> Bounds:
         """Bounds that any others improve."""
         shapes = jax.eval_shape(
-            lambda: self.certify(self.envelope(point.anchor), point, point.anchor, detour=False)[0]
+            lambda: self.certify(self.transform(point.anchor), point, point.anchor, detour=False)[0]
         )
         upper, lower = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
         return Bounds(
@@ -153,7 +153,7 @@ class Saddle(eqx.Module):
 class Candidate(NamedTuple):
     """A rounded plan and a dual vector, to be certified."""
 
-    levels: Envelope
+    levels: Transform
     point: Point
     rounded: Rounding
     theta: Columns
@@ -168,11 +168,11 @@ class Coupling(Saddle):
     ceiling: Scalar | None
     regularised: bool = eqx.field(static=True)  # False if epsilon is known to be 0
 
-    def envelope(self, anchor: Columns) -> Envelope:
-        return envelope(self.backend, anchor, self.b)
+    def transform(self, anchor: Columns) -> Transform:
+        return transform(self.backend, anchor, self.b)
 
     def mirror(
-        self, levels: Envelope, beta: Scalar, w: Array, finish: Callable[..., Any], *data: Array
+        self, levels: Transform, beta: Scalar, w: Array, finish: Callable[..., Any], *data: Array
     ) -> Any:
         return self.backend.reduced(levels, beta, math.inf).mirror(self.a, w, finish, *data)
 
@@ -185,13 +185,13 @@ class Coupling(Saddle):
         return Bounds(upper, Lower(zero - jnp.inf, rows, jnp.zeros_like(self.b), zero))
 
     def candidate(
-        self, levels: Envelope, point: Point, theta: Columns, kernel: Kernel | None = None
+        self, levels: Transform, point: Point, theta: Columns, kernel: Kernel | None = None
     ) -> Candidate:
         """Round the plan. `kernel` is its own, if that is at hand."""
         kernel = self.backend.reduced(levels, point.beta) if kernel is None else kernel
         return Candidate(levels, point, rounding(kernel, point.offset, self.a, self.b), theta)
 
-    def certify(self, levels: Envelope, point: Point, theta: Columns, *, detour: bool = True) -> Certificate:
+    def certify(self, levels: Transform, point: Point, theta: Columns, *, detour: bool = True) -> Certificate:
         return self.certificate(self.candidate(levels, point, theta), detour)
 
     def certificate(self, candidate: Candidate, detour: Array | bool) -> Certificate:

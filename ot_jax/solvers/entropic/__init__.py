@@ -1,8 +1,11 @@
 """Entropic transport between two measures, balanced or not, and the Sinkhorn divergence.
 
-`Accelerated` runs the steps of `alternating`, `unbalanced` or `partial`, and `Guarded` watches the value's
-error. That error is priced from 16 rows of the cost. A measure against itself takes averaged steps.
+    marginal          what the marginals must do. `penalty` and `partial` relax them
+    problem, inputs   the problem as an equation, from which derivatives come, and its checks
+    semidual          its fast step, which `iteration.annealing` accelerates
+    accuracy          when to stop: the value's error is priced from 16 rows of the cost
+    measured          the error of the plan that is returned
+    solve             one solve, from a start to a differentiable solution
 
-A Newton step of `Guarded` counts as one step, though each of its products costs about one. In all they add at
-most twice `max_steps`. There are none with `tol=0`, `anderson=0` or `Unrolled`.
+A step is one sweep over the pairs. Partial transport takes the rows once more, for its threshold.
 """

@@ -1,13 +1,13 @@
 """How accurate an entropic solve must be, for its value and for its derivatives."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, PyTree, Scalar
 
 from ot_jax.core.arrays import Columns, tiny
-from ot_jax.core.derivatives import custom_jvp
+from ot_jax.core.derivatives import differentiated
 from ot_jax.core.elementary import log
 from ot_jax.solvers.entropic.problem import Problem
 
@@ -63,13 +63,6 @@ def value_losses(
     return jnp.where(size > 0, size * jnp.minimum(prices, stiffness * jnp.abs(step) / 2), 0)
 
 
-@custom_jvp
 def tightened(tol: Scalar, parameters: PyTree, *, to: float) -> Scalar:
     """`tol`, but at most `to` under a derivative in the parameters."""
-    return tol
-
-
-@tightened.def_jvp
-def _tightened_jvp(primals: Any, tangents: Any, *, to: float) -> tuple[Scalar, Scalar]:
-    tol = tightened(*primals, to=to)  # an outer derivative may move parameters that this one holds
-    return jnp.minimum(tol, to) if jax.tree.leaves(tangents[1]) else tol, jnp.zeros_like(tol)
+    return lax.stop_gradient(jnp.where(differentiated(parameters), jnp.minimum(tol, to), tol))

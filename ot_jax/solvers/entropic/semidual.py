@@ -5,7 +5,7 @@ translation. The standard one (F) leaves it alone, the translated one (G) optimi
 the invariant one (H) optimises it with the potential, which the KL penalty allows in closed form.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from ot_jax.core.arrays import Columns, Rows, log_weights, round_off, select, ti
 from ot_jax.core.elementary import exp, log
 from ot_jax.core.fusion import extent, maxima, totals
 from ot_jax.iteration.dual import Dual, Evaluation, Point
+from ot_jax.iteration.loop import Form
 from ot_jax.solvers.entropic.accuracy import Tolerances, value_losses
 from ot_jax.solvers.entropic.penalty import Penalty, bounded_exp
 from ot_jax.solvers.entropic.problem import Problem, surplus
@@ -38,6 +39,8 @@ class SemiDual(Dual):
     ceiling: Scalar | None  # the largest finite cost, if some may be infinite
     mirrored: Array  # a measure against itself, where alternating is slow and averaging is fast
     variant: str = eqx.field(static=True)
+
+    form: ClassVar[Form] = "straight"
 
     def reach(self) -> float:
         return kernel_reach(self.problem.epsilon)

@@ -15,7 +15,7 @@ from ot_jax.core.arrays import check_count, check_flag, log_weights, replace, ro
 from ot_jax.core.batching import batch_max, chunked_under_vmap
 from ot_jax.core.eager import resized
 from ot_jax.core.elementary import expm1
-from ot_jax.core.faults import poisoned
+from ot_jax.core.faults import nan_if
 from ot_jax.core.fusion import extent, separate_sums
 from ot_jax.geometry.base import resized_geometry
 from ot_jax.geometry.point_cloud import as_points
@@ -187,7 +187,7 @@ def _conclude(
     """The outcome of a run whose state is `Measured`. It reports `value_error` if only that is too large."""
     potentials, *_, value, error = run.state
     invalid |= jnp.isnan(error)
-    f, g, value = poisoned((*potentials, value), invalid)
+    f, g, value = nan_if((*potentials, value), invalid)
     error = jnp.where((error <= tolerance(tol)) & (value_error > tolerance(tol)), value_error, error)
     ended = ending(run, loop, error, tol, invalid, infeasible)
     scalings = run.state.scalings(problem.epsilon)

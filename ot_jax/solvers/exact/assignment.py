@@ -11,7 +11,7 @@ from jaxtyping import Array, Int, Scalar
 from ot_jax.boundary import report, resize
 from ot_jax.core.arrays import replace, working_dtype
 from ot_jax.core.eager import quick_jit, resized
-from ot_jax.core.faults import Faults, any_fault, poisoned
+from ot_jax.core.faults import Faults, any_fault, nan_if
 from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import (
     check_geometry,
@@ -122,7 +122,7 @@ def _assignment(
         entries, f, g, bounds, steps = optimal_pairing(problem.backend, a, b, columns is not None, invalid)
     invalid |= jnp.isnan(bounds.lower) | jnp.isnan(bounds.value)
     matched = jnp.where((entries.masses > 0) & ~invalid, entries.rows, n)
-    masses, f, g, value, lower, error = poisoned(
+    masses, f, g, value, lower, error = nan_if(
         (entries.masses, f, g, bounds.value, bounds.lower, bounds.error), invalid
     )
     change = change_of_value(problem, entries._replace(masses=masses), f, g)

@@ -13,7 +13,7 @@ from ot_jax.backends.costs import Costs
 from ot_jax.backends.reduced import reach
 from ot_jax.core.arrays import Columns, Rows, entry, finite_or_zero, round_off, tiny
 from ot_jax.core.elementary import positive_log
-from ot_jax.plans.rounding import envelope
+from ot_jax.plans.rounding import transform
 
 LEVELS, SWEEPS, COOLING = 12, 10, 3.0
 PARTNERS = 3.0  # the last level is the first at which a row has about this few
@@ -79,7 +79,7 @@ def annealed(backend: Backend, a: Rows, b: Columns, start: Sketch, skip: Array) 
     def level(state: _Level) -> _Level:
         g, epsilon, _, count = state
         epsilon /= COOLING
-        kernel = backend.reduced(envelope(backend, g, b), 1 / epsilon, math.inf)
+        kernel = backend.reduced(transform(backend, g, b), 1 / epsilon, math.inf)
 
         def sweep(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             w, previous, peak = state

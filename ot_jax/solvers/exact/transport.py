@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ot_jax.core.faults import Faults, any_fault, non_negative_fault, poisoned
+from ot_jax.core.faults import Faults, any_fault, nan_if, non_negative_fault
 from ot_jax.iteration.implicit import stationary
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import cost_fault, ending
@@ -45,10 +45,10 @@ def exactly(
     f, g = f[:n], g[:m]
     infeasible = lower == jnp.inf
     invalid |= jnp.isnan(lower) | jnp.isnan(upper)
-    masses, f, g, lower, upper = poisoned((masses, f, g, lower, upper), invalid)
+    masses, f, g, lower, upper = nan_if((masses, f, g, lower, upper), invalid)
     change = change_of_value(problem, Entries(sources, targets, masses), f, g)
     if inputs.mass is not None:  # each dustbin's weight is what the other side keeps
-        prices = undefined(poisoned(dustbins, invalid), (problem, inputs.mass), message=NO_DERIVATIVE)
+        prices = undefined(nan_if(dustbins, invalid), (problem, inputs.mass), message=NO_DERIVATIVE)
         kept = problem.b.sum() - inputs.mass, problem.a.sum() - inputs.mass
         change += stationary(
             kept, prices, objective=lambda kept, prices: kept[0] * prices[0] + kept[1] * prices[1]

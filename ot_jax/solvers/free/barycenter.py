@@ -17,7 +17,7 @@ from ot_jax.core.batching import over_batch
 from ot_jax.core.callables import fingerprint
 from ot_jax.core.clouds import Clouds
 from ot_jax.core.eager import quick_jit
-from ot_jax.core.faults import Faults, any_fault, fault, poisoned, positive_fault, scalar_faults
+from ot_jax.core.faults import Faults, any_fault, fault, nan_if, positive_fault, scalar_faults
 from ot_jax.geometry.point_cloud import as_points
 from ot_jax.iteration.implicit import Implicit, implicit
 from ot_jax.iteration.loop import Loop
@@ -226,7 +226,7 @@ def _solve(
     run = loop.run(solver, solver.init(count, earlier, invalid))
     state = run.state
     invalid |= jnp.isnan(state.error)
-    g, x, error, floor, acceptance = poisoned(
+    g, x, error, floor, acceptance = nan_if(
         (state.g, state.chains.x, state.marginal_error, state.floor, state.acceptance), invalid
     )
     # The samples do not know where the domain ends, so a derivative in it would silently be zero.

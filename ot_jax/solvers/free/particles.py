@@ -18,7 +18,7 @@ from ot_jax.core.arrays import as_scalar, check_count, dot, quantile, select
 from ot_jax.core.clouds import Clouds
 from ot_jax.core.eager import quick_jit
 from ot_jax.core.elementary import log, softmax
-from ot_jax.core.faults import Faults, any_fault, poisoned, scalar_faults
+from ot_jax.core.faults import Faults, any_fault, nan_if, scalar_faults
 from ot_jax.geometry import PointCloud
 from ot_jax.geometry.point_cloud import as_points, centred_cloud
 from ot_jax.iteration.implicit import stationary
@@ -232,7 +232,7 @@ def _solve(
     optimum = undefined((held, best), (stack, epsilon), message=NO_DERIVATIVE)
     value = best.value + dot(held.weights, ((held.means - held.origin) ** 2).sum(1))
     value += stationary((stack, epsilon), optimum, objective=_objective)
-    x, a, value = poisoned((optimum[1].x + held.origin, optimum[1].a, value), invalid)
+    x, a, value = nan_if((optimum[1].x + held.origin, optimum[1].a, value), invalid)
     return ParticleBarycenterSolution(
         **vars(ending(run, loop, error, tol, invalid)), points=x, masses=a, value=value
     ), faults

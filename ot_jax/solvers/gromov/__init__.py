@@ -8,6 +8,7 @@ Mroueh and Sriperumbudur). The iterate is then a small matrix, and every back en
     problem           a plan's moments, the gradient that they give, its geometry, and the best mass
     starts            the race among starts, on 64 cells a side
     descent, linear   the entropic iteration, and one step's transport, whose tolerance follows the outer move
+    anderson          its extrapolation. The problem is not concave, so conjugate gradients do not apply
     equation          what is read from a plan, and the equation for its derivatives
     frank_wolfe       the iteration at epsilon = 0
     solve             the choice among runs, and the solution with its derivatives

@@ -14,7 +14,7 @@ from ot_jax.core.arrays import Columns, replace, select
 from ot_jax.core.batching import batch_max, chunked_under_vmap
 from ot_jax.core.derivatives import with_derivatives
 from ot_jax.core.elementary import log
-from ot_jax.core.faults import Faults, any_fault, poisoned
+from ot_jax.core.faults import Faults, any_fault, nan_if
 from ot_jax.iteration.implicit import Implicit, envelope, implicit, stationary
 from ot_jax.iteration.loop import Loop, Run
 from ot_jax.iteration.status import Solution, cost_fault, ending
@@ -155,19 +155,19 @@ def _entropic(
     if problem.penalty is not None:
         point = point._replace(f=point.f - lax.stop_gradient(problem.epsilon) * log(reading.total))
     equation = Stationary(problem, frame)
-    z = equation.join(poisoned(point, invalid))
-    value = poisoned(value + jnp.where(infeasible, jnp.inf, 0), invalid)
+    z = equation.join(nan_if(point, invalid))
+    value = nan_if(value + jnp.where(infeasible, jnp.inf, 0), invalid)
     value = envelope(value, equation, z, objective=objective, options=options.adjoint)
 
     # The solver's own numbers, which joining may have rounded, with the derivatives of z.
     moving = implicit(equation, z, options=options.adjoint)
-    point = with_derivatives(poisoned(point, invalid), (equation, moving), fn=lambda x: x[0].split(x[1]))
+    point = with_derivatives(nan_if(point, invalid), (equation, moving), fn=lambda x: x[0].split(x[1]))
 
     def totals(parameters: Any) -> tuple[Scalar, Scalar]:
         reading = read(*parameters)
         return reading.distortion, reading.mass
 
-    found = poisoned((jnp.maximum(reading.distortion, 0), reading.mass), invalid)
+    found = nan_if((jnp.maximum(reading.distortion, 0), reading.mass), invalid)
     distortion, mass = with_derivatives(found, (problem, frame, point), fn=totals)
     (a, b), epsilon = problem.masses, problem.epsilon
     if problem.penalty is None:
@@ -212,7 +212,7 @@ def _unregularised(
     invalid |= jnp.isnan(state.value) & ~state.infeasible
     geometry, (rows, columns) = held.geometry(tangent, frame)
     stored = state.plan.masses if isinstance(state.plan, Entries) else state.plan
-    stored, f, g = undefined(poisoned((stored, f, g), invalid), problem, message=NO_DERIVATIVE)
+    stored, f, g = undefined(nan_if((stored, f, g), invalid), problem, message=NO_DERIVATIVE)
 
     def plan(kind: Any, scale: Scalar) -> Plan:
         fields = (
@@ -237,7 +237,7 @@ def _unregularised(
     )
     optimum = problem, plan(SparsePlan, zero + 1), (f + rows, g + columns)
     change = stationary(problem, optimum, objective=lagrangian)
-    distortion = poisoned(held.masses[0] ** 2 * distortion, invalid)
+    distortion = nan_if(held.masses[0] ** 2 * distortion, invalid)
     # With no cross cost the distortion is the value over alpha. With one, it jumps as the plan does.
     if problem.cross is None:
         distortion += stationary(
@@ -247,7 +247,7 @@ def _unregularised(
         distortion = undefined(distortion, problem, message=NO_DERIVATIVE)
     return GromovWassersteinSolution(
         **vars(ending(run, options.loop, state.error, inputs.tol, invalid, state.infeasible)),
-        value=poisoned(value, invalid) + change,
+        value=nan_if(value, invalid) + change,
         distortion=distortion,
         plan=plan(VertexPlan, mass),
     )

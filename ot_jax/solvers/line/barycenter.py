@@ -14,7 +14,7 @@ from ot_jax.boundary import report
 from ot_jax.core.arrays import as_array, as_scalar, dot, replace, round_off
 from ot_jax.core.clouds import Clouds, Parts
 from ot_jax.core.eager import quick_jit
-from ot_jax.core.faults import Faults, any_fault, non_negative_fault, poisoned, positive_fault
+from ot_jax.core.faults import Faults, any_fault, nan_if, non_negative_fault, positive_fault
 from ot_jax.iteration.implicit import stationary
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import Solution, ending
@@ -185,7 +185,7 @@ def _solve(
         found.lower + change,
         found.upper + change,
     )
-    support, cells, potentials, lower, upper = poisoned(results, invalid)
+    support, cells, potentials, lower, upper = nan_if(results, invalid)
     solution = LineBarycenterSolution(
         **vars(ending(found.run, options.loop, found.error, tol, invalid)),
         points=support,

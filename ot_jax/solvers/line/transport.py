@@ -15,7 +15,7 @@ from ot_jax.core.batching import batch_max
 from ot_jax.core.clouds import Parts
 from ot_jax.core.conversion import check_resolution
 from ot_jax.core.eager import quick_jit
-from ot_jax.core.faults import Faults, any_fault, non_negative_fault, poisoned
+from ot_jax.core.faults import Faults, any_fault, nan_if, non_negative_fault
 from ot_jax.geometry import PointCloud
 from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.implicit import stationary
@@ -187,7 +187,7 @@ def solve(
         start = None if start is None else start.astype(given.b.dtype)
         found = _unbalanced(problem, orders, start, inputs.tol, invalid, options)
         f, g = problem.split(found.z)
-    masses, lower, upper, f, g = poisoned((found.path.masses, found.lower, found.upper, f, g), invalid)
+    masses, lower, upper, f, g = nan_if((found.path.masses, found.lower, found.upper, f, g), invalid)
     rows, columns = found.path.indices
     plan = SparsePlan(cloud, given.a, given.b, f, g, inputs.epsilon, rows, columns, masses)
     ended = ending(found.run, options.loop, found.error, inputs.tol, invalid)

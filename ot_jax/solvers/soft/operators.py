@@ -30,7 +30,7 @@ from ot_jax.core.arrays import (
     working_dtype,
 )
 from ot_jax.core.eager import quick_jit
-from ot_jax.core.faults import Faults, any_fault, fault, finite_fault, poisoned, positive_fault
+from ot_jax.core.faults import Faults, any_fault, fault, finite_fault, nan_if, positive_fault
 from ot_jax.geometry import PointCloud
 from ot_jax.iteration.status import Solution, Status
 from ot_jax.solvers.entropic.sinkhorn import sinkhorn
@@ -197,7 +197,7 @@ def _soft(
         method = by_newton if len(counts) <= FEW_TARGETS else by_sinkhorn
         x, softness = _by_range(v, epsilon) if squash is None else (squash(v), epsilon)
         result, solution = method(x, softness, v)
-        return poisoned(result, ~solution.converged), solution
+        return nan_if(result, ~solution.converged), solution
 
     results, solution = jax.vmap(row)(v.reshape(math.prod(v.shape[:-1]), v.shape[-1]))
     faults = finite_fault("v", v.ravel()) | faults
@@ -216,7 +216,7 @@ def _quantiles(v: Array, q: Array, epsilon: Scalar, squash: Squash | None) -> tu
         upper = q > 0.5
         before = jnp.where(upper, 1 - q, q) * (n - 1)
         before += lax.stop_gradient(jnp.maximum(min(n - 1, round_off(q) ** 0.65) - before, 0))
-        counts = poisoned(jnp.stack([before, jnp.ones_like(q), n - 1 - before]), (q < 0) | (q > 1))
+        counts = nan_if(jnp.stack([before, jnp.ones_like(q), n - 1 - before]), (q < 0) | (q > 1))
         return _soft(v, counts, epsilon, squash, ranks=False, descending=upper)
 
     results, solution, faults = jax.vmap(one)(q.ravel())

@@ -104,3 +104,17 @@ def test_a_linear_solve_that_misses_a_tight_tol_still_gives_its_gradient(x64, rn
         return reference.debiased(C, images, 1 + t * towards, epsilon=0.03, smoothing=0.01) @ probe
 
     assert_close(jax.jit(jax.grad(ours))(0.0), reference.slope(theirs), 1e-2)
+
+
+@pytest.mark.parametrize("kind", ["grid", "matrix"])
+def test_the_derivative_in_epsilon_alone_with_empty_bins(kind):
+    images, probe, C = small_digits(7)[::2000], np.cos(np.arange(49)), reference.grid_cost((7, 7))
+    geometry = otx.Grid((7, 7)) if kind == "grid" else otx.CostMatrix(C)
+
+    def ours(epsilon):
+        return otx.barycenter(geometry, images.reshape(3, -1), epsilon=epsilon).masses.ravel() @ probe
+
+    def theirs(t):
+        return reference.debiased(C, np.float64(images), np.ones(3), epsilon=0.03 + t, smoothing=0.01) @ probe
+
+    assert_close(jax.jit(jax.grad(ours))(0.03), reference.slope(theirs), 1e-2)

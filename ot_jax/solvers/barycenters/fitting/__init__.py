@@ -2,8 +2,7 @@
 
 Each step solves the barycenter and its adjoint, from the last ones and only as accurately as it needs.
 
-    tangent       linearises a barycenter's step
-    objective     makes the loss's gradient, and a model of its Hessian, from that
+    objective     makes the loss's gradient, and a model of its Hessian, from the linearised step
     newton        takes quasi-Newton steps on the simplex
     sensitivity   differentiates the minimum
 """

@@ -19,7 +19,7 @@ from ot_jax.solvers.barycenters import channels
 from ot_jax.solvers.barycenters.channels import over_channels
 from ot_jax.solvers.barycenters.equation import Barycentric, Solved, Support, Workspace
 from ot_jax.solvers.barycenters.fitting.losses import Loss
-from ot_jax.solvers.barycenters.fitting.tangent import Linearised, Sources, Tangent
+from ot_jax.solvers.barycenters.tangent import Linearised, Sources, Tangent
 
 INNER_STEPS = 5000  # the most for one barycenter, or its adjoint
 LARGEST_SHIFT = 100.0  # the fast kernel leaves a tangent little room before it overflows

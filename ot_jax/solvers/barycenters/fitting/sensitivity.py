@@ -23,10 +23,11 @@ from ot_jax.iteration.equation import Equation, Vector
 from ot_jax.iteration.implicit import Implicit, implicit, solve_linearised
 from ot_jax.iteration.simplex import Matrix, Model, Weights, penalty
 from ot_jax.solvers.barycenters.channels import over_channels
+from ot_jax.solvers.barycenters.derivative import differentiable
 from ot_jax.solvers.barycenters.equation import Barycentric, Solved, Support
 from ot_jax.solvers.barycenters.fitting.newton import typical_curvature
 from ot_jax.solvers.barycenters.fitting.objective import Objective, unit_shift
-from ot_jax.solvers.barycenters.fitting.tangent import Linearised, Sources, Tangent
+from ot_jax.solvers.barycenters.tangent import Linearised, Sources, Tangent
 
 Channels = Float[Array, "C n"]
 
@@ -200,15 +201,14 @@ def _solution_and_adjoint(point: tuple[Objective, Minimum]) -> tuple[Solved, Tan
     """Those parts of a minimum, as functions of the objective and the weights."""
     objective, minimum = point
 
-    def solution(atoms: Array, z: Vector) -> Solved:
-        equation = objective.at(atoms, minimum.weights)
-        return equation.step(implicit(equation, z, options=Implicit()), equation.exact(), refine=False).solved
+    def solution(atoms: Array, solved: Solved) -> Solved:
+        return differentiable(objective.at(atoms, minimum.weights), solved, options=Implicit())
 
     def adjoint(atoms: Array, solved: Solved, slope: Support, z: Vector) -> Tangent:
         equation = _Adjoint(objective.at(atoms, minimum.weights), solved, slope)
         return equation.step(implicit(equation, z, options=Implicit()))[1]
 
-    solved = over_channels(solution, objective.atoms, minimum.solved.z)
+    solved = over_channels(solution, objective.atoms, minimum.solved)
     slopes = _slopes(objective, exp(solved.log_masses), minimum.weights)[0]
     return solved, over_channels(adjoint, objective.atoms, solved, slopes, minimum.adjoint.z)
 

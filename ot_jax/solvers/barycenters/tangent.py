@@ -47,6 +47,7 @@ class Sources(NamedTuple):
     rows: Any = 0.0  # to the argument of R
     columns: Any = 0.0  # to the argument of C
     psi: Any = 0.0
+    mean: Any = 0.0  # of each psi
 
 
 class Linearised(eqx.Module):
@@ -70,7 +71,7 @@ class Linearised(eqx.Module):
         nu, weights = equation.problem.measures, equation.problem.weights
         self.mu, self.f = exp(solved.log_masses), solved.log_masses - solved.sums
         self.psi, own = equation.split(solved.z)
-        self.point = jnp.where(solved.log_masses == -jnp.inf, -jnp.inf, dot(weights, solved.sums)), own
+        self.point = equation.mixed(solved), own
         _, self.fast, (rows, columns, underflow) = zip(
             *(
                 jax.linearize(functools.partial(fn, equation, workspace), x, has_aux=True)
@@ -82,11 +83,13 @@ class Linearised(eqx.Module):
         underflow = lax.stop_gradient(dot(rows, self.mu).max() + row_sums(columns * bins).max() + underflow)
         self.unsure = ~(underflow <= 1e3 * round_off(nu))
 
-    def step(self, z: Vector, sources: Sources) -> tuple[Vector, Tangent]:
-        """The next tangent of the unknowns, and the tangents that go with this one."""
+    def step(self, z: Vector | None, sources: Sources) -> tuple[Vector, Tangent]:
+        """The next tangent of the unknowns, and the tangents that go with this one. None is a z of zero."""
         equation, nu = self.equation, self.equation.problem.measures
-        psi, own = equation.split(z)
-        sums = self._surely(self.fast[0], _rows, self.psi, psi + sources.rows) + sources.sums
+        psi, own = equation.split(jnp.zeros_like(self.solved.z) if z is None else z)
+        sums = sources.sums + jnp.zeros_like(self.f)
+        if z is not None:
+            sums += self._surely(self.fast[0], _rows, self.psi, psi + sources.rows)
         mixed = dot(equation.problem.weights, sums) + sources.shift
         own, log_masses = self._relax(
             functools.partial(self._of_own, self.fast[2], _outer), mixed, own, sources.own
@@ -96,7 +99,7 @@ class Linearised(eqx.Module):
             self.fast[1], _columns, self.f, log_masses - sums + sources.columns
         )
         updated = jnp.where(nu > 0, psi + equation.damping * (target - psi), target)
-        updated = updated - row_sums(nu * updated)[:, None]
+        updated = updated - (row_sums(nu * updated) + sources.mean)[:, None]
         return equation.join(updated, own), Tangent(equation.join(psi, own), sums, log_masses)
 
     def curvature_of_outer(
@@ -176,6 +179,8 @@ class Linearised(eqx.Module):
 
     def _surely(self, fast: Linear, fn: Callable[..., Any], x: Any, v: Any) -> Any:
         """`fast(v)`, or where underflow could matter, the exact derivative of `fn` at x along v."""
+        if self.workspace.cross.gibbs is None:
+            return fast(v)
         workspace = self.equation.fallback(self.workspace)
 
         @jax.checkpoint  # or its intermediates would take memory even when it is not used
@@ -189,7 +194,7 @@ class Linearised(eqx.Module):
 
 
 def _rows(equation: Barycentric, workspace: Workspace, psi: Array) -> Estimate:
-    return workspace.cross(psi, None, workspace.log_measures)
+    return workspace.cross(psi, equation.problem.measures, workspace.log_measures)
 
 
 def _columns(equation: Barycentric, workspace: Workspace, f: Array) -> Estimate:
