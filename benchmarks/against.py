@@ -23,9 +23,9 @@ ROOT = Path(__file__).resolve().parent.parent
 sys.path.append(str(ROOT / "examples"))
 
 
-def on_clouds(data, share, solver, **options):
-    x, y = clouds(data, 2048)
-    epsilon, backend = float(share * squared_distances(x, y).mean()), options.pop("backend", "auto")
+def on_clouds(data, share, solver, n=2048, **options):
+    x, y = clouds(data, n)
+    epsilon, backend = float(share * squared_distances(x[:2048], y[:2048]).mean()), options.pop("backend", "auto")
     return lambda x, y: solver(otx.PointCloud(x, y, backend=backend), epsilon=epsilon, **options), x, y
 
 
@@ -35,16 +35,21 @@ def ellipses(side):
     return np.float32(nested_ellipses(10, side))
 
 
-def barycenter(method, side=64):
+def barycenter(method, side=64, epsilon=2e-3):
     grid = otx.Grid((side, side))
-    return lambda images: otx.barycenter(grid, images, epsilon=2e-3, method=method), ellipses(side)
+    return lambda images: otx.barycenter(grid, images, epsilon=epsilon, method=method), ellipses(side)
 
 
-def photographs(p, tol):
+def photographs(p, tol, **options):
     from skimage import data
 
     a, b = (np.float32(x.reshape(64, 8, 64, 8).sum((1, 3)) / x.sum()) for x in (data.camera(), data.moon()))
-    return lambda a, b: otx.transport(otx.Grid((64, 64), p=p), a, b, tol=tol), a, b
+    return lambda a, b: otx.transport(otx.Grid((64, 64), p=p), a, b, tol=tol, **options), a, b
+
+
+def gromov():
+    x, y = (z / np.sqrt(2 * z.var(0).sum()) for z in clouds("colours", 2000))
+    return lambda x, y: otx.gromov_wasserstein(otx.PointCloud(x), otx.PointCloud(y), epsilon=0.05), x, y
 
 
 def line():
@@ -70,14 +75,22 @@ CASES = {
     "sinkhorn, MNIST, 0.01": lambda: on_clouds("MNIST", 0.01, otx.sinkhorn),
     "sinkhorn, streamed": lambda: on_clouds("colours", 0.01, otx.sinkhorn, backend="stream"),
     "with rho": lambda: on_clouds("colours", 0.01, otx.sinkhorn, rho=0.03),
+    "with Berg's penalty": lambda: on_clouds("colours", 0.01, otx.sinkhorn, rho=0.03, penalty="berg"),
+    "with mass": lambda: on_clouds("colours", 0.01, otx.sinkhorn, mass=0.7),
+    "multiscale": lambda: on_clouds("colours", 0.01, otx.sinkhorn, 2**14, backend="multiscale"),
+    "Gromov-Wasserstein": gromov,
     "divergence and gradient": lambda: on_clouds("colours", 0.01, otx.sinkhorn_divergence),
     "IBP": lambda: barycenter(otx.IBP()),
     "debiased": lambda: barycenter(otx.Debiased()),
     "debiased, 256 x 256": lambda: barycenter(otx.Debiased(), 256),
+    "debiased, 2e-4": lambda: barycenter(otx.Debiased(), epsilon=2e-4),
+    "debiased and gradient": lambda: barycenter(otx.Debiased()),
     "IBP and gradient": lambda: barycenter(otx.IBP()),
     "transport, colours": lambda: on_clouds("colours", 0, otx.transport, tol=1e-2),
     "transport, l1 grid": lambda: photographs(1, 1e-3),
     "transport, squared grid": lambda: photographs(2, 1e-2),
+    "extragradient, l1 grid": lambda: photographs(1, 1e-2, method=otx.Extragradient()),
+    "extragradient, colours": lambda: on_clouds("colours", 0, otx.transport, method=otx.Extragradient()),
     "transport_1d with rho": line,
     "free_barycenter": lambda: free(otx.free_barycenter, key=jax.random.key(0), samples=500),
     "particle_barycenter": lambda: free(otx.particle_barycenter, size=100, max_steps=100),

@@ -30,7 +30,7 @@ PROGRAMS = {
     "with rho": (value(otx.sinkhorn, epsilon=0.3, rho=1.0), CLOUDS, 150),
     "divergence and gradient": (jax.value_and_grad(value(otx.sinkhorn_divergence, epsilon=0.3)), CLOUDS, 220),
     "barycenter": (barycenter, IMAGES, 335),
-    "barycenter's gradient": (jax.grad(lambda *inputs: (barycenter(*inputs) ** 2).sum()), IMAGES, 820),
+    "barycenter's gradient": (jax.grad(lambda *inputs: (barycenter(*inputs) ** 2).sum()), IMAGES, 830),
     "transport": (value(otx.transport), CLOUDS, 350),
     "first-order transport": (value(otx.transport, method=otx.Extragradient()), CLOUDS, 505),
     "Gromov-Wasserstein and gradient": (jax.value_and_grad(gromov_wasserstein), CLOUDS, 400),

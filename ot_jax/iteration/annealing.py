@@ -68,6 +68,7 @@ class Annealed(Solver[AnnealedState]):
         accelerate: Without it the steps are plain.
         top: The first level.
         hottest: That of a reheating, or 0 for none.
+        least: The least share of `tol` to aim at, however large the round-off.
     """
 
     dual: Dual
@@ -78,6 +79,7 @@ class Annealed(Solver[AnnealedState]):
     accelerate: bool = eqx.field(static=True, default=True)
     top: Array | int = 0
     hottest: Array | int = 0
+    least: float = eqx.field(static=True, default=0.25)
 
     @property
     def form(self) -> Form:
@@ -167,7 +169,7 @@ class Annealed(Solver[AnnealedState]):
         # Aim below tol by the round-off, so that the returned result meets it too. A warm start that is
         # content has no such margin, or each turn of a training loop might crawl after it.
         margin = jnp.where(content & state.warm, 0, seen.noise)
-        target = jnp.maximum(0.98 * self.tol - margin, jnp.maximum(self.tol / 4, seen.noise / 32))
+        target = jnp.maximum(0.98 * self.tol - margin, jnp.maximum(self.least * self.tol, seen.noise / 32))
         # The error does not fall steadily. So a hard run that would fail waits in proportion to its length.
         patience = PATIENCE + jnp.where(state.reheated & ~content, count // 2, 0)
         stalled = (quiet >= patience) & (content | (best <= seen.noise))

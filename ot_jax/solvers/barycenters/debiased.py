@@ -29,8 +29,9 @@ from ot_jax.solvers.barycenters.equation import Barycentric, Method, Outer, Own,
 from ot_jax.solvers.barycenters.inputs import BarycenterProblem
 from ot_jax.solvers.barycenters.sums import Sums
 
-REPEATS = 10  # updates of d in a step: it is the slow mode, and costs a 2K-th of the rest
-NU = 1.5  # their error on a mode of the kernel with the eigenvalue x falls as x^-NU
+# The updates of d in a step, and their order nu. It is the slow mode, and each costs a 2K-th of the rest.
+# A lower order is faster on the rough modes, but magnifies round-off more.
+REFINING, FOR_TANGENTS = (10, 1.5), (12, 1.0)
 DAMPING = 0.7  # with d nearly solved, full steps of the potentials oscillate
 
 
@@ -114,7 +115,7 @@ class _Debiased(Barycentric):
             return (jnp.where(rate > 0, self._moved(log_d, velocity), log_d), velocity, estimate), None
 
         # The last repeat only takes the sums.
-        factors = jnp.pad(self.relaxation(), ((0, 1), (0, 0)))
+        factors = jnp.pad(self._factors(*REFINING), ((0, 1), (0, 0)))
         return lax.scan(repeat, (log_d, log_d, (log_d, log_d)), factors)[0][::2]
 
     def _bold(self) -> Array:
@@ -127,15 +128,20 @@ class _Debiased(Barycentric):
         return self.smoothing
 
     def relaxation(self) -> Array:
-        # Brakhage's nu-method, an acceleration for deconvolution. Unlike Chebyshev's, it is most accurate on
-        # the smooth modes, which the potentials feel. The paper's half step suits any cost.
-        bold = [((4 * NU + 2) / (4 * NU + 1), 0.0)]
-        for k in range(2, REPEATS + 1):
-            common = (2 * k + 2 * NU - 1) / ((k + 2 * NU - 1) * (2 * k + 4 * NU - 1))
-            bold.append((4 * (k + NU - 1) * common, (k - 1) * (2 * k - 3) / (2 * k + 2 * NU - 3) * common))
-        return jnp.where(
-            self._bold(), jnp.array(bold, self.epsilon.dtype), jnp.array([0.5, 0], self.epsilon.dtype)
-        )
+        return self._factors(*FOR_TANGENTS)
+
+    def _factors(self, repeats: int, nu: float) -> Array:
+        """The rates and momenta of Brakhage's nu-method, an acceleration for deconvolution.
+
+        Unlike Chebyshev's, it is most accurate on the smooth modes, which the potentials feel. The paper's
+        half step suits any cost.
+        """
+        bold = [((4 * nu + 2) / (4 * nu + 1), 0.0)]
+        for k in range(2, repeats + 1):
+            common = (2 * k + 2 * nu - 1) / ((k + 2 * nu - 1) * (2 * k + 4 * nu - 1))
+            bold.append((4 * (k + nu - 1) * common, (k - 1) * (2 * k - 3) / (2 * k + 2 * nu - 3) * common))
+        dtype = self.epsilon.dtype
+        return jnp.where(self._bold(), jnp.array(bold, dtype), jnp.array([0.5, 0], dtype))
 
     def outer(self, mixed: Support, own: Own, sums: Sums | None, refine: bool) -> Outer:
         assert sums is not None

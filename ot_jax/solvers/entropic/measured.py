@@ -61,6 +61,23 @@ def measure(
     return Measured((f, g), (rows, columns), wanted, value, error)
 
 
+def unmeasured(problem: Problem, backend: Backend, f: Array, g: Array, error: Scalar) -> Measured:
+    """The value that a step found with this `error`. The potentials' rounding moves only their plan."""
+    nu = problem.translation(f, g)
+    ratios = problem.ratios(f, g, nu, backend)
+    wanted = problem.a * ratios[0], problem.b * ratios[1]
+    mass, *payoff = totals(
+        wanted[1], *problem.marginal.payoffs(problem.marginal.translated((f, g), nu), problem.weights)
+    )
+    return Measured(
+        (f, g),
+        wanted,
+        wanted,
+        sum(payoff) - problem.epsilon * mass,
+        jnp.where(error < jnp.inf, error, jnp.nan),
+    )
+
+
 def polish(problem: Problem, backend: Backend, f: Array, g: Array, tol: Scalar, solved: Array) -> Measured:
     """Measure the plan. If only its potentials' rounding spoils it, fit each to the other as rounded."""
 

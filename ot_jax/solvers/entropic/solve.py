@@ -27,7 +27,7 @@ from ot_jax.iteration.unrolled import Adjoint, Unrolled, check_adjoint, unroll
 from ot_jax.plans.lazy import Plan, batch_shape, entropic_map, transport_cost
 from ot_jax.solvers.entropic.accuracy import PASS_SHARE, Tolerances, value_losses
 from ot_jax.solvers.entropic.marginal import Pair
-from ot_jax.solvers.entropic.measured import measure, polish
+from ot_jax.solvers.entropic.measured import measure, polish, unmeasured
 from ot_jax.solvers.entropic.penalty import Penalty
 from ot_jax.solvers.entropic.problem import Problem, Symmetric, dual
 from ot_jax.solvers.entropic.semidual import VARIANTS, Gauge, SemiDual
@@ -65,9 +65,10 @@ class Options(eqx.Module):
     method: Sinkhorn
     adjoint: Adjoint
     loop: Loop
+    plan: bool = eqx.field(static=True)  # without it only the value is read, which takes no last pass
 
-    def __init__(self, method: Any, adjoint: Any, loop: Loop, penalty: Penalty | None):
-        self.adjoint, self.loop = check_adjoint(adjoint), loop
+    def __init__(self, method: Any, adjoint: Any, loop: Loop, penalty: Penalty | None, plan: bool = True):
+        self.adjoint, self.loop, self.plan = check_adjoint(adjoint), loop, plan
         if not isinstance(method, Sinkhorn | None):
             raise TypeError(f"`method` must be otx.Sinkhorn(...), got {method!r}.")
         if (
@@ -277,7 +278,10 @@ def _iterate(
     state, (f, g), tol = run.state, run.state.result, tolerances.tol
     if len(f) == len(g):
         f, g = select(symmetric, ((f + g) / 2,) * 2, (f, g))
-    run = run._replace(state=polish(problem, backend, f, g, tol, (state.best <= tol) & ~symmetric))
+    if options.plan:
+        run = run._replace(state=polish(problem, backend, f, g, tol, (state.best <= tol) & ~symmetric))
+    else:
+        run = run._replace(state=unmeasured(problem, backend, f, g, state.best))
     return _conclude(problem, run, state.value_error, tol, invalid, state.infeasible, options.loop)
 
 

@@ -57,6 +57,7 @@ class Settings(eqx.Module):
     function: Any  # the cost
     loop: Loop
     exact: bool = eqx.field(static=True)
+    traced: bool = eqx.field(static=True, default=False)  # and so may be differentiated, through its plans
 
 
 class Batch(NamedTuple):
@@ -77,9 +78,9 @@ class Runner:
     """Solves lists of pairs among some measures. `pairs` are all that it will be asked for."""
 
     def __init__(self, measures: list[Measure], settings: Settings, pairs: np.ndarray, label: str | None):
-        self.count, self.settings, self.label = len(measures), settings, label
+        self.count, self.label = len(measures), label
         self.sizes = size_classes(np.array([len(each.points) for each in measures]), pairs)
-        self.traced = staging() or array_module(measures, settings) is jnp
+        self.settings = replace(settings, traced=staging() or array_module(measures, settings) is jnp)
         self.stacks, self.places = {}, np.zeros(len(measures), int)
         for size in map(int, np.unique(self.sizes)):
             (members,) = np.nonzero(self.sizes == size)
@@ -94,7 +95,7 @@ class Runner:
             Batch(self.stacks[n], self.stacks[m], self.places[pairs[k]], baselines[k])
             for (n, m), k in zip(shapes, groups, strict=True)
         ]
-        if self.traced:
+        if self.settings.traced:
             results = [_solve(batch, np.zeros(len(batch.pairs), bool), self.settings) for batch in batches]
         else:
             results = self._in_threads(batches)
@@ -186,20 +187,20 @@ def _solve(batch: Batch, skip: Array, settings: Settings) -> tuple[Found, Faults
             settings.inputs, geometry=geometry, a=batch.first.masses[i], b=batch.second.masses[j]
         )
         if not settings.exact:
-            return _entropic(inputs, baseline, skip, settings.loop)
+            return _entropic(inputs, baseline, skip, settings)
         solution, faults = exactly(inputs, None, settings.loop, skip)
         return Found(solution.value, solution.status, solution.steps, solution.error), faults
 
     return lax.map(one, (batch.pairs, batch.baselines, skip), batch_size=None if on_cpu() else CHUNK)
 
 
-def _entropic(inputs: Inputs, baseline: Scalar, skip: Array, loop: Loop) -> tuple[Found, Faults]:
+def _entropic(inputs: Inputs, baseline: Scalar, skip: Array, settings: Settings) -> tuple[Found, Faults]:
     problem, faults = inputs.problem()
     faults |= scalar_faults(inputs.epsilon, inputs.tol)
     tol, tight, _ = Tolerances.of(inputs.tol, (inputs.a, inputs.b), problem, FOR_LOSSES)
     # A self term enters many divergences, some of them small.
     tight = jnp.where(jnp.isnan(baseline), jnp.minimum(tight, tol / SELF_MARGIN), tight)
-    options = Options(None, None, loop, inputs.penalty)
+    options = Options(None, None, settings.loop, inputs.penalty, plan=settings.traced)
     outcome = iterate(
         problem, None, Tolerances(tol, tight, baseline), any_fault(faults) | skip, False, options
     )

@@ -191,7 +191,7 @@ def _iterate(
 ) -> tuple[Any, Scalar, Array]:
     """The result, its error, and whether the steps ran out. There is no annealing, so one kernel serves."""
     solver = Annealed(
-        dual, jnp.ones_like(tol), tol, tol if enough is None else enough, INNER_STEPS, accelerate
+        dual, jnp.ones_like(tol), tol, tol if enough is None else enough, INNER_STEPS, accelerate, least=0.6
     )
     run = Loop(INNER_STEPS).run(solver, solver.init(*equation.split(start.z), start, skip=jnp.isnan(tol)))
     broken = jnp.isnan(run.state.error)
