@@ -15,8 +15,9 @@ from ot_jax.solvers.bounded import TransportSolution
 from ot_jax.solvers.certified.extragradient import Extragradient
 from ot_jax.solvers.certified.transport import transport
 from ot_jax.solvers.entropic.divergence import DivergenceSolution, sinkhorn_divergence
+from ot_jax.solvers.entropic.options import Sinkhorn
 from ot_jax.solvers.entropic.sinkhorn import sinkhorn
-from ot_jax.solvers.entropic.solve import Sinkhorn, SinkhornSolution
+from ot_jax.solvers.entropic.solution import SinkhornSolution
 from ot_jax.solvers.exact.assignment import AssignmentSolution, assignment
 from ot_jax.solvers.exact.transport import Exact
 from ot_jax.solvers.free.barycenter import FreeBarycenterSolution, free_barycenter

@@ -1,6 +1,7 @@
 """`pairwise`, on the pixels of digits as clouds of many sizes."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
@@ -94,3 +95,14 @@ def test_one_large_cloud_does_not_pad_the_rest():
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         otx.pairwise(POINTS, epsilon=1.0, **options)
+
+
+def test_a_pair_with_no_plan_is_infeasible_and_leaves_the_others_alone():
+    def cost(x, y):
+        return jnp.where(abs(x - y).sum() < 5, ((x - y) ** 2).sum(), jnp.inf)
+
+    x = np.linspace(0, 2, 6)[:, None]
+    with pytest.warns(otx.ConvergenceWarning, match="infeasible"):
+        solution = otx.pairwise([x], [x + 1, x + 10], epsilon=0.01, cost=cost)
+    assert solution.status.tolist() == [[otx.Status.CONVERGED, otx.Status.INFEASIBLE]]
+    assert solution.values[0, 0] == pytest.approx(1, rel=1e-2)

@@ -24,7 +24,7 @@ from ot_jax.solvers.certified.extragradient import Extragradient
 from ot_jax.solvers.certified.first_order import Earlier, Options, first_order
 from ot_jax.solvers.entropic.inputs import Inputs
 from ot_jax.solvers.entropic.sinkhorn import warm_start
-from ot_jax.solvers.entropic.solve import SinkhornSolution
+from ot_jax.solvers.entropic.solution import SinkhornSolution
 from ot_jax.solvers.exact.transport import Exact, exactly
 
 FIRST_ORDER_STEPS = 4000  # after which they have stalled, on a larger problem

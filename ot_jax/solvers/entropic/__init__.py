@@ -5,7 +5,7 @@
     semidual          its fast step, which `iteration.annealing` accelerates
     accuracy          when to stop: the value's error is priced from 16 rows of the cost
     measured          the error of the plan that is returned
-    solve             one solve, from a start to a differentiable solution
+    solve             one solve, from `options` and a start to a differentiable `solution`
 
 A step is one sweep over the pairs. Partial transport takes the rows once more, for its threshold.
 """

@@ -27,16 +27,10 @@ from ot_jax.iteration.unrolled import Adjoint, Unrolled
 from ot_jax.plans.lazy import Plan
 from ot_jax.solvers.entropic.accuracy import FOR_LOSSES, FOR_WEIGHTS, Tolerances, tightened
 from ot_jax.solvers.entropic.inputs import Inputs
+from ot_jax.solvers.entropic.options import Options, Sinkhorn
 from ot_jax.solvers.entropic.problem import Problem, Symmetric
-from ot_jax.solvers.entropic.solve import (
-    Options,
-    Outcome,
-    Sinkhorn,
-    SinkhornSolution,
-    Term,
-    iterate,
-    solve,
-)
+from ot_jax.solvers.entropic.solution import Outcome, SinkhornSolution, Term
+from ot_jax.solvers.entropic.solve import iterate, solve
 from ot_jax.solvers.entropic.warm_start import Target, WarmStart
 
 # Near a fit the gradient is a small difference of terms. The self terms gain these digits in a step or two.

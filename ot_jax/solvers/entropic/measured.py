@@ -74,7 +74,7 @@ def unmeasured(problem: Problem, backend: Backend, f: Array, g: Array, error: Sc
         wanted,
         wanted,
         sum(payoff) - problem.epsilon * mass,
-        jnp.where(error < jnp.inf, error, jnp.nan),
+        error,
     )
 
 

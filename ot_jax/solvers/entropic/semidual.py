@@ -19,6 +19,7 @@ from ot_jax.core.fusion import extent, maxima, totals
 from ot_jax.iteration.dual import Dual, Evaluation, Point
 from ot_jax.iteration.loop import Form
 from ot_jax.solvers.entropic.accuracy import Tolerances, value_losses
+from ot_jax.solvers.entropic.marginal import Pair
 from ot_jax.solvers.entropic.penalty import Penalty, bounded_exp
 from ot_jax.solvers.entropic.problem import Problem, surplus
 
@@ -29,6 +30,14 @@ MIRRORED_STEPS = 48  # enough to reach round-off, at a factor of 1/2 a step
 class Gauge(NamedTuple):
     nu: Scalar  # a penalty's translation
     centre: Scalar  # the mean of g, which the next anchor leaves out
+
+
+class _Swept(NamedTuple):
+    potentials: Pair
+    log_ratios: Pair
+    nu: Scalar
+    step: Columns  # of the offset
+    change: Columns  # the step that these potentials gave the columns, which is another when averaging
 
 
 class SemiDual(Dual):
@@ -54,9 +63,54 @@ class SemiDual(Dual):
         return point, self.backend.anchored(point.anchor, problem.a, problem.b, point.temperature)
 
     def evaluate(self, workspace: Softmins, point: Point, count: Array) -> Evaluation:
+        problem, tolerances, epsilon = self.problem, self.tolerances, point.temperature
+        (a, b), marginal, averaging = (
+            problem.weights,
+            problem.marginal,
+            self.mirrored & (count < MIRRORED_STEPS),
+        )
+        (f, g), (rows, columns), nu, step, change = self._sweep(workspace, point, averaging)
+
+        (moved, wanted), sent = surplus(b, change, columns), a * bounded_exp(rows)
+        own = round_off(f) * workspace.noise(point.anchor / epsilon)  # the round-off of the step itself
+        prices = jnp.where(averaging, 0, self.prices)
+        losses = value_losses(moved, own * wanted, change, prices, epsilon + marginal.stiffness())
+        gross, net, mass, loss, floor, drift, f_mean, g_mean, f_size, g_size, *payoff = totals(
+            *(jnp.abs(moved), moved, wanted, losses, wanted * own, wanted * step),
+            *(sent * f, wanted * g, sent * jnp.abs(f), wanted * jnp.abs(g)),
+            *marginal.payoffs(marginal.translated((f, g), nu), (a, b)),
+        )
+        dual, unit = sum(payoff) - epsilon * mass, 1 / problem.reference_mass(mass)
+        # The rows are off by at most what the columns moved, and with a penalty as much again for the mass.
+        error = unit * (gross + jnp.abs(net) if isinstance(marginal, Penalty) else gross)
+        noise = round_off(f) * (8 + 2 * unit * (f_size + g_size) / epsilon) + 2 * self.backend.inaccuracy()
+
+        # A derivative feels each point's flow, and the step's round-off but not that of the potentials.
+        flow = extent(jnp.where(unit * wanted > 0.1 / len(b), jnp.maximum(jnp.abs(change) - 4 * own, 0), 0))
+        error = jnp.where(
+            tolerances.tightened, jnp.maximum(error, jnp.minimum(flow / 5, tolerances.tol / 4)), error
+        )
+        noise = jnp.where(tolerances.tightened, jnp.minimum(noise, 2 * unit * floor), noise)
+
+        if self.variant == "invariant" or not isinstance(marginal, Penalty):
+            # A constant changes nothing, and the search would follow its round-off for ever.
+            step -= jnp.where(averaging, 0, unit * drift)
+        shift = unit * (g_mean - f_mean) / 2
+        return Evaluation(
+            residual=jnp.where(b > 0, step, 0),
+            metric=unit * wanted,
+            nested=Gauge(nu, unit * g_mean),
+            error=error,
+            noise=noise,
+            result=(f + shift, g - shift),
+            infeasible=False if self.ceiling is None else self._infeasible(workspace, dual, mass, epsilon),
+            loss=loss,
+            scale=tolerances.scale(dual, epsilon * mass),
+        )
+
+    def _sweep(self, workspace: Softmins, point: Point, averaging: Array) -> _Swept:
         problem, (anchor, x, epsilon, (nu, _)) = self.problem, point
-        (a, b), marginal = problem.weights, problem.marginal
-        averaging = self.mirrored & (count < MIRRORED_STEPS)
+        a, b = problem.weights
         halved = self.backend.sweeps_twice and problem.balanced and len(a) == len(b)
         f, rows, q = problem.half_step(workspace, x, nu, epsilon, ~averaging if halved else None)
         if self.variant == "invariant":
@@ -72,44 +126,7 @@ class SemiDual(Dual):
             if halved:  # the average needs no columns, and has at most half the error on each side
                 change = jnp.where(averaging, 2 * averaged, change)
                 f, g = select(averaging, (anchor + epsilon * (x + averaged),) * 2, (f, g))
-
-        # After the columns' update, the rows are off by at most what the columns were before it.
-        (moved, wanted), sent = surplus(b, change, columns), a * bounded_exp(rows)
-        own = round_off(f) * workspace.noise(anchor / epsilon)
-        prices = jnp.where(averaging, 0, self.prices)
-        losses = value_losses(moved, own * wanted, change, prices, epsilon + marginal.stiffness())
-        gross, net, mass, loss, floor, first, second, drift, *sums = totals(
-            *(jnp.abs(moved), moved, wanted, losses, own * wanted, sent * f, wanted * g, wanted * step),
-            *(sent * jnp.abs(f), wanted * jnp.abs(g)),
-            *marginal.payoffs(marginal.translated((f, g), nu), (a, b)),
-        )
-        dual, unit = sum(sums[2:]) - epsilon * mass, 1 / problem.reference_mass(mass)
-        noise = round_off(f) * (8 + 2 * unit * (sums[0] + sums[1]) / epsilon) + 2 * self.backend.inaccuracy()
-        shift, error = (
-            unit * (second - first) / 2,
-            unit * (gross + jnp.abs(net) * isinstance(marginal, Penalty)),
-        )
-        # A derivative feels each point's flow, and the step's own round-off but not that of the potentials.
-        flow = extent(jnp.where(unit * wanted > 0.1 / len(b), jnp.maximum(jnp.abs(change) - 4 * own, 0), 0))
-        felt = (
-            jnp.maximum(error, jnp.minimum(flow / 5, self.tolerances.tol / 4)),
-            jnp.minimum(noise, 2 * unit * floor),
-        )
-        error, noise = select(self.tolerances.tightened, felt, (error, noise))
-        if self.variant == "invariant" or not isinstance(marginal, Penalty):
-            # A constant changes nothing, and the search would follow its round-off for ever.
-            step -= jnp.where(averaging, 0, unit * drift)
-        return Evaluation(
-            residual=jnp.where(b > 0, step, 0),
-            metric=unit * wanted,
-            nested=Gauge(nu, unit * second),
-            error=error,
-            noise=noise,
-            result=(f + shift, g - shift),
-            infeasible=False if self.ceiling is None else self._infeasible(workspace, dual, mass, epsilon),
-            loss=loss,
-            scale=self.tolerances.scale(dual, epsilon * mass),
-        )
+        return _Swept((f, g), (rows, columns), nu, step, change)
 
     def _balanced(
         self, point: Point, f: Rows, rows: Rows, q: Columns, held: Array

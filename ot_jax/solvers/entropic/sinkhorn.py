@@ -15,13 +15,9 @@ from ot_jax.iteration.status import cost_fault
 from ot_jax.iteration.unrolled import Adjoint
 from ot_jax.solvers.entropic.accuracy import Tolerances
 from ot_jax.solvers.entropic.inputs import Inputs
-from ot_jax.solvers.entropic.solve import (
-    Options,
-    Sinkhorn,
-    SinkhornSolution,
-    Term,
-    solve,
-)
+from ot_jax.solvers.entropic.options import Options, Sinkhorn
+from ot_jax.solvers.entropic.solution import SinkhornSolution, Term
+from ot_jax.solvers.entropic.solve import solve
 
 
 def sinkhorn(

@@ -1,179 +1,33 @@
-"""One entropic solve, from checked inputs to a differentiable solution."""
+"""One entropic solve, from checked inputs to its outcome."""
 
 import functools
 import math
-from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
 
 from ot_jax.backends.base import Backend, Survey
-from ot_jax.core.arrays import check_count, check_flag, log_weights, replace, round_off, select
+from ot_jax.core.arrays import log_weights, replace, round_off, select
 from ot_jax.core.batching import batch_max, chunked_under_vmap
-from ot_jax.core.eager import resized
 from ot_jax.core.elementary import expm1
 from ot_jax.core.faults import nan_if
 from ot_jax.core.fusion import extent, separate_sums
-from ot_jax.geometry.base import resized_geometry
-from ot_jax.geometry.point_cloud import as_points
 from ot_jax.iteration.annealing import COOLING, SPREAD_AT_TOP, Annealed, levels, widest
-from ot_jax.iteration.implicit import Implicit, envelope, implicit
+from ot_jax.iteration.implicit import Implicit
 from ot_jax.iteration.loop import Loop, Run
-from ot_jax.iteration.status import Solution, ending, tolerance
-from ot_jax.iteration.unrolled import Adjoint, Unrolled, check_adjoint, unroll
-from ot_jax.plans.lazy import Plan, batch_shape, entropic_map, transport_cost
+from ot_jax.iteration.status import ending, tolerance
+from ot_jax.iteration.unrolled import unroll
 from ot_jax.solvers.entropic.accuracy import PASS_SHARE, Tolerances, value_losses
-from ot_jax.solvers.entropic.marginal import Pair
 from ot_jax.solvers.entropic.measured import measure, polish, unmeasured
+from ot_jax.solvers.entropic.options import Options
 from ot_jax.solvers.entropic.penalty import Penalty
-from ot_jax.solvers.entropic.problem import Problem, Symmetric, dual
-from ot_jax.solvers.entropic.semidual import VARIANTS, Gauge, SemiDual
+from ot_jax.solvers.entropic.problem import Problem, Symmetric
+from ot_jax.solvers.entropic.semidual import Gauge, SemiDual
+from ot_jax.solvers.entropic.solution import Outcome
 
 COARSE_TOL = 1e-4, 1e-3  # the range of a coarse solve's tolerance
 COARSE_STEPS = 2000
-
-
-class Sinkhorn(eqx.Module):
-    """How `sinkhorn` and `sinkhorn_divergence` iterate. No option changes the solution.
-
-    Args:
-        anderson: 0 for plain steps. With any other count they are accelerated by conjugate gradients, which
-            on this problem do the work of Anderson's method with a memory of any length.
-        anneal: Whether to lower epsilon in stages from the scale of the costs. A good warm start skips them.
-        variant: With `rho`, the iteration: `"standard"` (F), `"translated"` (G) or `"invariant"` (H). The
-            default is the last for the KL penalty, and the second for Berg's, which has no invariant one.
-    """
-
-    anderson: int = eqx.field(static=True)
-    anneal: bool = eqx.field(static=True)
-    variant: str | None = eqx.field(static=True)
-
-    def __init__(self, *, anderson: int = 16, anneal: bool = True, variant: str | None = None):
-        self.anderson = check_count("anderson", anderson, 0)
-        self.anneal = check_flag("anneal", anneal)
-        if variant not in (None, *VARIANTS):
-            raise ValueError(f"`variant` must be None or one of {VARIANTS}, got {variant!r}.")
-        self.variant = variant
-
-
-class Options(eqx.Module):
-    """The static arguments of a solve."""
-
-    method: Sinkhorn
-    adjoint: Adjoint
-    loop: Loop
-    plan: bool = eqx.field(static=True)  # without it only the value is read, which takes no last pass
-
-    def __init__(self, method: Any, adjoint: Any, loop: Loop, penalty: Penalty | None, plan: bool = True):
-        self.adjoint, self.loop, self.plan = check_adjoint(adjoint), loop, plan
-        if not isinstance(method, Sinkhorn | None):
-            raise TypeError(f"`method` must be otx.Sinkhorn(...), got {method!r}.")
-        if (
-            isinstance(adjoint, Unrolled)
-            and method is not None
-            and (method.anderson or method.anneal or method.variant)
-        ):
-            raise ValueError("`adjoint` otx.Unrolled() takes plain steps. Leave `method` out.")
-        self.method = Sinkhorn() if method is None else method
-        if penalty is not None and penalty.berg and self.method.variant == "invariant":
-            raise ValueError('`variant` "invariant" needs the KL `penalty`. Use "translated".')
-
-    def variant(self, problem: Problem) -> str:
-        if not isinstance(problem.marginal, Penalty):
-            return "standard"
-        return self.method.variant or ("translated" if problem.marginal.berg else "invariant")
-
-    def coarsens(self, backend: Backend) -> bool:
-        """Whether a solve with no start takes one from a coarser problem."""
-        return backend.coarsens and self.method.anneal and isinstance(self.adjoint, Implicit)
-
-
-class SinkhornSolution(Solution):
-    """The result of `sinkhorn`.
-
-    Attributes:
-        value: The objective V.
-        f: The first side's potential, shaped like its weights. In a balanced problem, `<a, f> = <b, g>`.
-        g: The second side's potential.
-        plan: The lazy plan.
-    """
-
-    value: Scalar
-    f: Array
-    g: Array
-    plan: Plan
-    _feasible: bool = eqx.field(static=True, default=False)  # the marginals move exactly as the weights do
-
-    @property
-    def transport_cost(self) -> Scalar:
-        """`<C, P>`. Each read takes one pass over the pairs."""
-        return transport_cost(self.plan, feasible=self._feasible)
-
-    def entropic_map(self, x: ArrayLike) -> Array:
-        """Carry new points `(k, d)` to the mean of y_j under `b_j exp((g_j - c(x, y_j)) / epsilon)`."""
-        return entropic_map(self.plan, jnp.asarray(x) if batch_shape(self.plan) else as_points("x", x))
-
-
-class Outcome(NamedTuple):
-    """The numbers that a solve found."""
-
-    f: Array
-    g: Array
-    scalings: Pair
-    value: Scalar  # without the term epsilon |a| |b|, which cancels in a divergence
-    status: Array
-    steps: Array
-    error: Scalar
-    history: Array | None
-
-    def resized(self, n: int, m: int) -> "Outcome":
-        f, u = (resized(x, (n,)) for x in (self.f, self.scalings[0]))
-        g, v = (resized(x, (m,)) for x in (self.g, self.scalings[1]))
-        return self._replace(f=f, g=g, scalings=(u, v))
-
-
-class Term(eqx.Module):
-    """An outcome with its equation. Derivatives are attached only to what is read."""
-
-    equation: Problem
-    outcome: Outcome
-    adjoint: Adjoint
-
-    def value(self) -> Scalar:
-        if isinstance(self.adjoint, Unrolled):
-            return self.outcome.value
-        arguments = self.outcome.value, self.equation, self._z(), self.outcome.scalings
-        return envelope(*arguments, objective=dual, options=self.adjoint)
-
-    def solution(self) -> SinkhornSolution:
-        equation, outcome = self.equation, self.outcome
-        f, g = outcome.f, outcome.g
-        if isinstance(self.adjoint, Implicit):
-            f, g = equation.potentials(implicit(equation, self._z(), options=self.adjoint))
-        (rows, columns), translated = equation.geometry.weight_shapes, equation.translated(f, g)
-        return SinkhornSolution(
-            status=outcome.status,
-            steps=outcome.steps,
-            error=outcome.error,
-            history=outcome.history,
-            value=self.value() + equation.epsilon * equation.a.sum() * equation.b.sum(),
-            f=translated[0].reshape(rows),
-            g=translated[1].reshape(columns),
-            plan=Plan(equation.geometry, equation.a, equation.b, f, g, equation.epsilon),
-            _feasible=isinstance(self.adjoint, Implicit) and equation.balanced,
-        )
-
-    def resized(self, n: int, m: int) -> "Term":
-        """The term cut to this shape, or with points of no weight added up to it."""
-        a, b = resized(self.equation.a, (n,), "constant"), resized(self.equation.b, (m,), "constant")
-        equation = replace(self.equation, geometry=resized_geometry(self.equation.geometry, n, m), a=a, b=b)
-        return Term(equation, self.outcome.resized(n, m), self.adjoint)
-
-    def _z(self) -> Array:
-        return self.equation.join(self.outcome.f, self.outcome.g)
 
 
 def _conclude(
@@ -281,7 +135,8 @@ def _iterate(
     if options.plan:
         run = run._replace(state=polish(problem, backend, f, g, tol, (state.best <= tol) & ~symmetric))
     else:
-        run = run._replace(state=unmeasured(problem, backend, f, g, state.best))
+        error = jnp.where(state.best < jnp.inf, state.best, state.error)
+        run = run._replace(state=unmeasured(problem, backend, f, g, error))
     return _conclude(problem, run, state.value_error, tol, invalid, state.infeasible, options.loop)
 
 

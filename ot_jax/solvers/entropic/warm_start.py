@@ -14,7 +14,7 @@ from ot_jax.geometry.base import unprepared
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import Solution, Status
 from ot_jax.solvers.entropic.problem import Problem
-from ot_jax.solvers.entropic.solve import Outcome, Term
+from ot_jax.solvers.entropic.solution import Outcome, Term
 
 
 class Target(NamedTuple):

@@ -26,8 +26,9 @@ from ot_jax.iteration.loop import Loop, Signal, Solver
 from ot_jax.iteration.status import Solution, ending
 from ot_jax.iteration.undefined import undefined
 from ot_jax.solvers.entropic.accuracy import Tolerances
+from ot_jax.solvers.entropic.options import Options
 from ot_jax.solvers.entropic.problem import Problem, dual
-from ot_jax.solvers.entropic.solve import Options, iterate
+from ot_jax.solvers.entropic.solve import iterate
 from ot_jax.solvers.free.stack import Stack, potential_and_mean
 
 NO_DERIVATIVE = (

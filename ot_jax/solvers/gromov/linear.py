@@ -12,8 +12,9 @@ from ot_jax.geometry.base import backend_of
 from ot_jax.iteration.loop import Loop, Signal, Solver
 from ot_jax.solvers.entropic.accuracy import PASS_SHARE, Tolerances
 from ot_jax.solvers.entropic.marginal import Pair
+from ot_jax.solvers.entropic.options import Options
 from ot_jax.solvers.entropic.problem import Problem, marginal_error
-from ot_jax.solvers.entropic.solve import Options, ascend
+from ot_jax.solvers.entropic.solve import ascend
 from ot_jax.solvers.gromov.problem import Frame, Gromov, Tangent
 
 SINKHORN_STEPS, AVERAGED_STEPS = 2000, 200

@@ -29,7 +29,9 @@ from ot_jax.iteration.status import cost_fault
 from ot_jax.solvers.entropic.accuracy import FOR_LOSSES, Tolerances
 from ot_jax.solvers.entropic.divergence import SELF_MARGIN
 from ot_jax.solvers.entropic.inputs import Inputs
-from ot_jax.solvers.entropic.solve import Options, Term, iterate
+from ot_jax.solvers.entropic.options import Options
+from ot_jax.solvers.entropic.solution import Term
+from ot_jax.solvers.entropic.solve import iterate
 from ot_jax.solvers.exact.transport import exactly
 
 CHUNK, CHUNK_NUMBERS = 32, 2**22  # the most pairs in a call, and the most coordinates
