@@ -118,11 +118,10 @@ class _Debiased(Barycentric):
         factors = jnp.pad(self._factors(*REFINING), ((0, 1), (0, 0)))
         return lax.scan(repeat, (log_d, log_d, (log_d, log_d)), factors)[0][::2]
 
-    def _bold(self) -> Array:
-        """Whether the residual's Jacobian has its spectrum in [smoothing, 1], as for a symmetric cost."""
-        return jnp.asarray(
-            self.smoothing > 0 and (self.sides == 1 or self.own_backend().costs.looks_symmetric())
-        )
+    def _rate(self) -> Array:
+        """The paper's half step suits any cost. A symmetric one allows a full step."""
+        symmetric = self.sides == 1 or self.own_backend().costs.looks_symmetric()
+        return jnp.where(self.smoothing > 0 and symmetric, 1, 0.5).astype(self.epsilon.dtype)
 
     def entropy_weight(self) -> float:
         return self.smoothing
@@ -133,15 +132,14 @@ class _Debiased(Barycentric):
     def _factors(self, repeats: int, nu: float) -> Array:
         """The rates and momenta of Brakhage's nu-method, an acceleration for deconvolution.
 
-        Unlike Chebyshev's, it is most accurate on the smooth modes, which the potentials feel. The paper's
-        half step suits any cost.
+        Unlike Chebyshev's, it is most accurate on the smooth modes, which the potentials feel.
         """
-        bold = [((4 * nu + 2) / (4 * nu + 1), 0.0)]
+        factors = [((4 * nu + 2) / (4 * nu + 1), 0.0)]
         for k in range(2, repeats + 1):
             common = (2 * k + 2 * nu - 1) / ((k + 2 * nu - 1) * (2 * k + 4 * nu - 1))
-            bold.append((4 * (k + nu - 1) * common, (k - 1) * (2 * k - 3) / (2 * k + 2 * nu - 3) * common))
-        dtype = self.epsilon.dtype
-        return jnp.where(self._bold(), jnp.array(bold, dtype), jnp.array([0.5, 0], dtype))
+            factors.append((4 * (k + nu - 1) * common, (k - 1) * (2 * k - 3) / (2 * k + 2 * nu - 3) * common))
+        largest = 2 - 1 / (1 + self.smoothing)  # of the eigenvalues, which the method needs to be at most 1
+        return jnp.array(factors, self.epsilon.dtype).at[:, 0].multiply(self._rate() / largest)
 
     def outer(self, mixed: Support, own: Own, sums: Sums | None, refine: bool) -> Outer:
         assert sums is not None
@@ -168,7 +166,7 @@ class _Debiased(Barycentric):
             log_masses=log_masses,
             penalty=penalty,
             used=own,
-            updated=self._moved(own, jnp.where(self._bold(), 1.0, 0.5) * residual),
+            updated=self._moved(own, self._rate() * residual),
             error=self.magnification() * change if self.smoothing else self.sparse_error(change, residual),
             underflow=dot(underflow.max(0), mu),
         )

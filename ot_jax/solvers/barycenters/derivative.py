@@ -85,4 +85,6 @@ def _differentiable_jvp(primals: Any, tangents: Any, *, options: Implicit) -> tu
     sources = Sources(sums=sums, log_masses=log_masses, own=of_own, psi=of_psi, mean=mean)
     linear = system.exact()
     z = solve_linearised(system, jnp.zeros_like(solved.z), linear.step(None, sources)[0], options)
-    return solved, Solved(*linear.step(z, sources)[1])
+    updated, tangent = linear.step(z, sources)
+    # An empty bin's potential is read from the exact step, since its fast sum may have underflowed.
+    return solved, Solved(jnp.where(system.active(), tangent.z, updated), tangent.sums, tangent.log_masses)

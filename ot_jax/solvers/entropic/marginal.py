@@ -34,6 +34,10 @@ class Marginal(eqx.Module):
         """The best potential, and its log ratio. A point with no partner has a soft-minimum of inf."""
         return finite_or_zero(softmin), jnp.zeros_like(softmin)
 
+    def log_scale(self, softmin: Array, w: Array, nu: Scalar, epsilon: Scalar) -> Scalar | float:
+        """About the rows' largest log ratio, if that is too far from 0 for a product with the kernel."""
+        return 0.0
+
     def log_ratios(self, potentials: Pair, nu: Scalar) -> Pair | None:
         """Those that go with the potentials, or None if only the soft-minima can tell."""
         return jnp.zeros_like(potentials[0]), jnp.zeros_like(potentials[1])

@@ -145,6 +145,12 @@ class Penalty(Marginal):
         log_ratio = -_berg_response(y, c) if self.berg else -y / (1 + c)
         return softmin + epsilon * log_ratio, log_ratio
 
+    def log_scale(self, softmin: Array, w: Array, nu: Scalar, epsilon: Scalar) -> Scalar | float:
+        if self.berg:  # its ratios fall only as the reciprocal of the cost
+            return 0.0
+        top = lax.stop_gradient(self.respond(0, jnp.where(w > 0, softmin, jnp.inf).min(), nu, epsilon)[1])
+        return jnp.where(jnp.abs(top) > 20, top, 0)
+
     def stiffness(self) -> Scalar:
         return self.rho[1]
 

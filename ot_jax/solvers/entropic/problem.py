@@ -143,12 +143,13 @@ class Problem(Equation):
             return kernel.softmin(0, kernel.f0 + epsilon * p)
 
         def log_ratio(s: Rows) -> Rows:
-            found = self.marginal.respond(0, s, multiplier, epsilon)[1]
+            found = self.marginal.respond(0, s, multiplier, epsilon)[1] - scale
             return found if columns is None else jnp.where(columns, found, -jnp.inf)
 
         multiplier = self.marginal.multiplier(lambda: softmin(kernel.rows(x)), self.a, nu, epsilon)
+        scale = self.marginal.log_scale(kernel.softmin(0, kernel.f0), self.a, nu, epsilon)
         p, q = kernel.sweep(x, None if self.balanced and columns is None else log_ratio)
-        return *self.marginal.respond(0, softmin(p), multiplier, epsilon), q
+        return *self.marginal.respond(0, softmin(p), multiplier, epsilon), q - scale
 
     def _joined(self, f: Rows, g: Columns, log_ratios: Pair) -> Vector:
         return self.join(*self.gauged(f, g, None if self.balanced else log_ratios))

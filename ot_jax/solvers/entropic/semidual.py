@@ -20,6 +20,7 @@ from ot_jax.iteration.dual import Dual, Evaluation, Point
 from ot_jax.iteration.loop import Form
 from ot_jax.solvers.entropic.accuracy import Tolerances, value_losses
 from ot_jax.solvers.entropic.marginal import Pair
+from ot_jax.solvers.entropic.partial import Capped
 from ot_jax.solvers.entropic.penalty import Penalty, bounded_exp
 from ot_jax.solvers.entropic.problem import Problem, surplus
 
@@ -72,7 +73,10 @@ class SemiDual(Dual):
         (f, g), (rows, columns), nu, step, change = self._sweep(workspace, point, averaging)
 
         (moved, wanted), sent = surplus(b, change, columns), a * bounded_exp(rows)
-        own = round_off(f) * workspace.noise(point.anchor / epsilon)  # the round-off of the step itself
+        # The round-off of the step itself. A cap's is as large as the potentials', which its threshold meets.
+        capped = isinstance(marginal, Capped)
+        own = round_off(f) * workspace.noise(point.anchor / epsilon)
+        own += 2 * round_off(f) * jnp.abs(g) / epsilon if capped else 0
         prices = jnp.where(averaging, 0, self.prices)
         losses = value_losses(moved, own * wanted, change, prices, epsilon + marginal.stiffness())
         gross, net, mass, loss, floor, drift, f_mean, g_mean, f_size, g_size, *payoff = totals(
@@ -90,7 +94,7 @@ class SemiDual(Dual):
         error = jnp.where(
             tolerances.tightened, jnp.maximum(error, jnp.minimum(flow / 5, tolerances.tol / 4)), error
         )
-        noise = jnp.where(tolerances.tightened, jnp.minimum(noise, 2 * unit * floor), noise)
+        noise = jnp.where(tolerances.tightened & (not capped), jnp.minimum(noise, 2 * unit * floor), noise)
 
         if self.variant == "invariant" or not isinstance(marginal, Penalty):
             # A constant changes nothing, and the search would follow its round-off for ever.

@@ -118,3 +118,42 @@ def test_the_derivative_in_epsilon_alone_with_empty_bins(kind):
         return reference.debiased(C, np.float64(images), np.ones(3), epsilon=0.03 + t, smoothing=0.01) @ probe
 
     assert_close(jax.jit(jax.grad(ours))(0.03), reference.slope(theirs), 1e-2)
+
+
+@pytest.mark.parametrize("smoothing", [0.3, 10])
+def test_a_strong_smoothing(smoothing):
+    images, probe, C = small_digits(7)[::2000], np.cos(np.arange(49)), reference.grid_cost((7, 7))
+    towards, method = np.array([1.0, -1, 0]), otx.Debiased(smoothing=smoothing)
+
+    def ours(t):
+        solution = otx.barycenter(otx.Grid((7, 7)), images, 1 + t * towards, epsilon=0.02, method=method)
+        return solution.masses.ravel() @ probe, solution.converged
+
+    def theirs(t):
+        return (
+            reference.debiased(C, np.float64(images), 1 + t * towards, epsilon=0.02, smoothing=smoothing)
+            @ probe
+        )
+
+    (value, converged), slope = jax.jit(jax.value_and_grad(ours, has_aux=True))(0.0)
+    assert converged
+    assert_close(value, theirs(0), 1e-3)
+    assert_close(slope, reference.slope(theirs), 1e-2)
+
+
+def test_the_potential_of_a_distant_empty_bin():
+    t, towards = np.linspace(0, 1, 24), np.array([1.0, -1, 0])
+    C, spikes = (t[:, None] - t) ** 2, np.eye(24)[[5, 9, 14]] + 0.43 * np.eye(24)[[7, 15, 11]]
+    nu, w = spikes / 1.43, np.array([0.2, 0.3, 0.5])
+
+    def ours(h):
+        return otx.barycenter(otx.Grid(24), spikes, w + h * towards, epsilon=4e-3, method=otx.IBP()).g
+
+    def theirs(h):
+        K, v = np.exp(-C / 4e-3), np.ones_like(nu)
+        for _ in range(5000):
+            sums = (nu * v) @ K
+            v = 1 / ((np.exp((w + h * towards) @ np.log(sums)) / sums) @ K)
+        return 4e-3 * (np.log(v) - (nu * np.log(v)).sum(1, keepdims=True))
+
+    assert_close(jax.jit(jax.jacfwd(ours))(0.0), reference.slope(theirs), 1e-3)

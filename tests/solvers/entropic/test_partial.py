@@ -98,3 +98,15 @@ def test_a_mass_that_ends_at_an_outlier(mass):
     assert_close(
         solution.value, expected.entropic(reference.power_cost(x, Y), *weights, mass, 0.3).value, 1e-3
     )
+
+
+def test_a_gradient_stops_at_the_round_off_of_a_large_threshold():
+    C = np.float32(0.3 + reference.power_cost(np.linspace(0, 1, 40), np.linspace(0, 1, 48)))
+
+    def value(C):
+        solution = otx.sinkhorn(otx.CostMatrix(C), mass=0.9, epsilon=5e-4)
+        return solution.value, solution.steps
+
+    P, steps = jax.jit(jax.grad(value, has_aux=True))(C)
+    exact = expected.entropic(C, np.full(40, 1 / 40), np.full(48, 1 / 48), 0.9, 5e-4)
+    assert steps < 100 and np.abs(P - exact.P).sum() < 1e-2

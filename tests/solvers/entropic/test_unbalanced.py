@@ -211,3 +211,27 @@ def test_second_derivatives(penalty, x64):
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         solve(epsilon=0.1, **options)
+
+
+@pytest.mark.parametrize("shift", [3, 1000])
+def test_measures_so_far_apart_that_the_plan_underflows(shift, rng):
+    x, y = np.float32(rng.random((2, 32, 3)))
+    y, options = y + np.float32(shift), {"epsilon": 0.002, "rho": 0.01}
+    own = [
+        reference.unbalanced(reference.power_cost(z, z), *np.full((2, 32), 1 / 32), **options).value
+        for z in (x, y)
+    ]
+    nothing_moves = 2 * 0.01 + 0.002
+
+    def divergence(x):
+        solution = otx.sinkhorn_divergence(otx.PointCloud(x, y), **options)
+        return solution.value, solution
+
+    gradient, solution = jax.jit(jax.grad(divergence, has_aux=True))(x)
+    table = otx.pairwise([x, y], **options)
+    assert (
+        solution.converged and table.converged.all() and solution.steps < 30 and np.isfinite(gradient).all()
+    )
+    assert_close(
+        np.array([solution.value, table.values[0, 1]]), np.full(2, nothing_moves - sum(own) / 2), 1e-3
+    )
