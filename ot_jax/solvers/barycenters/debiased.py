@@ -20,7 +20,7 @@ from jaxtyping import Array, Scalar
 
 from ot_jax.backends.base import Backend
 from ot_jax.backends.gibbs import Estimate
-from ot_jax.core.arrays import check_flag, dot, finite_or_zero, tiny
+from ot_jax.core.arrays import check_flag, dot, finite_or_zero, round_off, tiny
 from ot_jax.core.elementary import capped_exp, exp, log_softmax, log_sum_exp
 from ot_jax.core.faults import Faults
 from ot_jax.geometry import Geometry
@@ -156,7 +156,12 @@ class _Debiased(Barycentric):
         mu, logs = exp(log_masses), finite_or_zero(log_masses)
         # V(mu, mu) / 2 = epsilon <mu, log d - log mu>.
         penalty = dot(mu, logs - own.mean(0)) + self.smoothing * (dot(mu, logs) + math.log(len(mu)))
-        change = dot(jnp.abs(residual), mu).max()
+        size = jnp.abs(residual)
+        if self.smoothing:
+            # A wide kernel attains the bound in `magnification`, so what is not round-off counts for more.
+            rounding = 2 * round_off(mu) * (jnp.abs(mixed) + jnp.abs(own))
+            size += 1.5 * jnp.maximum(size - rounding, 0)
+        change = dot(size, mu).max()
         if self.smoothing:
             # A point with next to no mass may yet take some: up to exp(residual / smoothing) times its own.
             growth = jnp.maximum(lax.stop_gradient(residual), 0)
@@ -172,5 +177,5 @@ class _Debiased(Barycentric):
         )
 
     def magnification(self) -> float | Scalar:
-        """A residual r can leave mu as far as r / smoothing from its limit. The error is a tenth of that."""
+        """A residual r can leave mu as far as r / smoothing from its limit. Round-off counts a tenth."""
         return max(1.0, 0.1 / self.smoothing) if self.smoothing else 1.0

@@ -265,3 +265,13 @@ def test_invalid_input_raises_or_spoils_one_batch_element(rng):
 def test_a_malformed_argument_is_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         otx.barycenter(**{"geometry": otx.Grid(5), "measures": np.ones((2, 5)), "epsilon": 0.1} | options)
+
+
+@pytest.mark.parametrize("epsilon", [0.03, 3])
+def test_a_wide_kernel_stops_near_the_debiased_limit(epsilon):
+    t, weights = np.linspace(0, 1, 24), [0.2, 0.3, 0.5]
+    C, spikes = (t[:, None] - t - 0.1) ** 2, np.eye(24)[[5, 9, 14]] + 0.43 * np.eye(24)[[7, 15, 11]]
+    solution = otx.barycenter(otx.CostMatrix(C), spikes, weights, epsilon=epsilon)
+    limit = reference.debiased(C, spikes, weights, epsilon=epsilon, smoothing=0.01)
+    assert solution.converged
+    assert np.abs(solution.masses - limit).sum() < 0.015
