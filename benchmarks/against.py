@@ -25,7 +25,8 @@ sys.path.append(str(ROOT / "examples"))
 
 def on_clouds(data, share, solver, n=2048, **options):
     x, y = clouds(data, n)
-    epsilon, backend = float(share * squared_distances(x[:2048], y[:2048]).mean()), options.pop("backend", "auto")
+    epsilon = float(share * squared_distances(x[:2048], y[:2048]).mean())
+    backend = options.pop("backend", "auto")
     return lambda x, y: solver(otx.PointCloud(x, y, backend=backend), epsilon=epsilon, **options), x, y
 
 
