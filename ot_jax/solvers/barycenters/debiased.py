@@ -159,7 +159,7 @@ class _Debiased(Barycentric):
         size = jnp.abs(residual)
         if self.smoothing:
             # A wide kernel attains the bound in `magnification`, so what is not round-off counts for more.
-            rounding = 2 * round_off(mu) * (jnp.abs(mixed) + jnp.abs(own))
+            rounding = round_off(mu) * (100 + 2 * (jnp.abs(mixed) + jnp.abs(own)))  # 100 as in `_evaluation`
             size += 1.5 * jnp.maximum(size - rounding, 0)
         change = dot(size, mu).max()
         if self.smoothing:
