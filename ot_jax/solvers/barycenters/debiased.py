@@ -25,7 +25,7 @@ from ot_jax.core.elementary import capped_exp, exp, log_softmax, log_sum_exp
 from ot_jax.core.faults import Faults
 from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import backend_of, flat_weights, prepared, self_geometries
-from ot_jax.solvers.barycenters.equation import Barycentric, Method, Outer, Own, Support
+from ot_jax.solvers.barycenters.equation import BOOST_NOISE, Barycentric, Method, Outer, Own, Support
 from ot_jax.solvers.barycenters.inputs import BarycenterProblem
 from ot_jax.solvers.barycenters.sums import Sums
 
@@ -159,7 +159,7 @@ class _Debiased(Barycentric):
         size = jnp.abs(residual)
         if self.smoothing:
             # A wide kernel attains the bound in `magnification`, so what is not round-off counts for more.
-            rounding = round_off(mu) * (100 + 2 * (jnp.abs(mixed) + jnp.abs(own)))  # 100 as in `_evaluation`
+            rounding = round_off(mu) * (BOOST_NOISE + 2 * (jnp.abs(mixed) + jnp.abs(own)))
             size += 1.5 * jnp.maximum(size - rounding, 0)
         change = dot(size, mu).max()
         if self.smoothing:

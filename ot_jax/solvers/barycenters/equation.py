@@ -32,6 +32,7 @@ from ot_jax.solvers.barycenters.sums import Sums
 Support = Float[Array, " n"]
 Own = Float[Array, "rows n"]  # the unknowns that a method adds to the potentials
 HORIZON, DRIFT = 100.0, 4e-3  # so many more steps may move a sparse barycenter this far, or by `tol`
+BOOST_NOISE = 100  # round-offs from the kernel's boost, which each fast sum adds and takes away
 
 
 class Outer(NamedTuple):
@@ -241,8 +242,7 @@ class Barycentric(Equation, Dual):
 
     def _evaluation(self, z: Vector, step: Step) -> Evaluation:
         psi, own = self.split(step.updated)
-        # The constant is from the kernel's boost, which each fast sum adds and takes away.
-        noise = round_off(z) * (100 + step.size) * self.magnification()
+        noise = round_off(z) * (BOOST_NOISE + step.size) * self.magnification()
         return Evaluation(psi - self.split(z)[0], self.metric(), own, step.error, noise, step.solved)
 
 

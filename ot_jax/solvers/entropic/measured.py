@@ -42,15 +42,21 @@ class Measured(NamedTuple):
         return lax.stop_gradient((u, v))
 
 
+def _wanted(problem: Problem, backend: Backend, f: Array, g: Array) -> tuple[Pair, tuple[Array, ...]]:
+    """The marginals that are optimal for these potentials, and their payoffs."""
+    marginal, nu = problem.marginal, problem.translation(f, g)
+    rows, columns = problem.ratios(f, g, nu, backend)
+    payoffs = marginal.payoffs(marginal.translated((f, g), nu), problem.weights)
+    return (problem.a * rows, problem.b * columns), payoffs
+
+
 def measure(
     problem: Problem, backend: Backend, f: Array, g: Array, tol: Scalar, summed: Callable[..., Any] = totals
 ) -> Measured:
     """`summed` gives the sums of several vectors. The default leaves the value with no derivative."""
-    backend, marginal, nu = backend.within(PASS_SHARE * tol), problem.marginal, problem.translation(f, g)
+    backend = backend.within(PASS_SHARE * tol)
     rows, columns = backend.kernel(Scaling.of_plan(f, g, problem.b, problem.epsilon)).marginals(problem.a)
-    ratios = problem.ratios(f, g, nu, backend)
-    wanted = problem.a * ratios[0], problem.b * ratios[1]
-    payoffs = marginal.payoffs(marginal.translated((f, g), nu), problem.weights)
+    wanted, payoffs = _wanted(problem, backend, f, g)
     first, second, mass, found, *payoff = summed(
         jnp.abs(rows - wanted[0]), jnp.abs(columns - wanted[1]), wanted[0], rows, *payoffs
     )
@@ -63,19 +69,9 @@ def measure(
 
 def unmeasured(problem: Problem, backend: Backend, f: Array, g: Array, error: Scalar) -> Measured:
     """The value that a step found with this `error`. The potentials' rounding moves only their plan."""
-    nu = problem.translation(f, g)
-    ratios = problem.ratios(f, g, nu, backend)
-    wanted = problem.a * ratios[0], problem.b * ratios[1]
-    mass, *payoff = totals(
-        wanted[1], *problem.marginal.payoffs(problem.marginal.translated((f, g), nu), problem.weights)
-    )
-    return Measured(
-        (f, g),
-        wanted,
-        wanted,
-        sum(payoff) - problem.epsilon * mass,
-        error,
-    )
+    wanted, payoffs = _wanted(problem, backend, f, g)
+    mass, *payoff = totals(wanted[1], *payoffs)
+    return Measured((f, g), wanted, wanted, sum(payoff) - problem.epsilon * mass, error)
 
 
 def polish(problem: Problem, backend: Backend, f: Array, g: Array, tol: Scalar, solved: Array) -> Measured:

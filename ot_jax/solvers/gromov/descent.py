@@ -196,7 +196,7 @@ class Descent(Solver[DescentState]):
         farthest = jnp.where(live, jnp.append(self.first.rows, self.first.columns), 0).max()
         share = jnp.minimum(jnp.sqrt(epsilon / (epsilon + size)), OUTLYING * (epsilon + size) / farthest)
         tol = jnp.clip(FORCING * jnp.maximum(move, aim) * share, 4 * round_off(aim), LOOSEST)
-        tightening = (self.tolerances.tight < self.tolerances.tol) & (move <= MOVE_PER_TOL * aim)
+        tightening = self.tolerances.tightened & (move <= MOVE_PER_TOL * aim)
         return together(
             self.tolerances._replace(
                 tol=tol, tight=jnp.where(tightening, jnp.minimum(tol, self.tolerances.tight), tol)
