@@ -2,15 +2,16 @@
 
 from ot_jax import gaussian, nn, plot
 from ot_jax.geometry import CostMatrix, Geometry, Grid, PointCloud
-from ot_jax.iteration.implicit import Implicit
+from ot_jax.iteration.linear import Implicit
 from ot_jax.iteration.status import ConvergenceWarning, Status
 from ot_jax.iteration.unrolled import Unrolled
 from ot_jax.plans.lazy import Plan
 from ot_jax.plans.sparse import SparsePlan
-from ot_jax.solvers.barycenters.barycenter import BarycenterSolution, barycenter
+from ot_jax.solvers.barycenters.barycenter import barycenter
 from ot_jax.solvers.barycenters.coordinates import CoordinatesSolution, barycentric_coordinates
 from ot_jax.solvers.barycenters.debiased import Debiased
 from ot_jax.solvers.barycenters.doubly_entropic import IBP, DoublyEntropic
+from ot_jax.solvers.barycenters.solution import BarycenterSolution
 from ot_jax.solvers.bounded import TransportSolution
 from ot_jax.solvers.certified.extragradient import Extragradient
 from ot_jax.solvers.certified.transport import transport

@@ -21,16 +21,22 @@ def barycenter(weights, images):
     return otx.barycenter(otx.Grid((28, 28)), images, weights, epsilon=2e-3).masses
 
 
+def coordinates(weights, images):
+    target = (weights @ images.reshape(4, -1)).reshape(1, 28, 28)
+    return otx.barycentric_coordinates(otx.Grid((28, 28)), images, target, epsilon=0.02).weights
+
+
 def gromov_wasserstein(x, y):
     return otx.gromov_wasserstein(otx.PointCloud(x), otx.PointCloud(y), epsilon=0.3).value
 
 
 PROGRAMS = {
-    "sinkhorn": (value(otx.sinkhorn, epsilon=0.3), CLOUDS, 120),
+    "sinkhorn": (value(otx.sinkhorn, epsilon=0.3), CLOUDS, 115),
     "with rho": (value(otx.sinkhorn, epsilon=0.3, rho=1.0), CLOUDS, 150),
-    "divergence and gradient": (jax.value_and_grad(value(otx.sinkhorn_divergence, epsilon=0.3)), CLOUDS, 220),
-    "barycenter": (barycenter, IMAGES, 335),
-    "barycenter's gradient": (jax.grad(lambda *inputs: (barycenter(*inputs) ** 2).sum()), IMAGES, 830),
+    "divergence and gradient": (jax.value_and_grad(value(otx.sinkhorn_divergence, epsilon=0.3)), CLOUDS, 190),
+    "barycenter": (barycenter, IMAGES, 185),
+    "barycenter's gradient": (jax.grad(lambda *inputs: (barycenter(*inputs) ** 2).sum()), IMAGES, 370),
+    "gradient of coordinates": (jax.grad(lambda *inputs: (coordinates(*inputs) ** 2).sum()), IMAGES, 735),
     "transport": (value(otx.transport), CLOUDS, 350),
     "first-order transport": (value(otx.transport, method=otx.Extragradient()), CLOUDS, 505),
     "Gromov-Wasserstein and gradient": (jax.value_and_grad(gromov_wasserstein), CLOUDS, 400),

@@ -98,13 +98,16 @@ def _log(total: Array) -> Array:
     return jnp.where(total == 0, -jnp.inf, positive_log(jnp.where(total == 0, 1, total)))
 
 
-def _log_sum_exp(exponents: Array, factors: Array | float) -> Array:
+def _log_sum_exp(exponents: Array, factors: Array | None = None) -> Array:
     """log sum factors exp(exponents) over axis 1."""
-    top = lax.stop_gradient(exponents).max(1, keepdims=True)
+    top = lax.stop_gradient(exponents).max(1)
     # Floored, because XLA's CPU reductions are several times slower on denormal numbers.
-    shifted = jnp.maximum(exponents - finite_or_zero(top), 0.65 * math.log(tiny(top)))
-    total = (exp(shifted) * factors).sum(1)
-    return top[:, 0] + _log(jnp.where(top[:, 0] == -jnp.inf, 0, total))
+    floor, shift = 0.65 * math.log(tiny(top)), jnp.maximum(top, jnp.finfo(top.dtype).min)
+    terms = exp(jnp.maximum(exponents - shift[:, None], floor))
+    total = (
+        terms if factors is None else jnp.where(exponents > shift[:, None] + floor, terms * factors, 0)
+    ).sum(1)
+    return top + positive_log(jnp.maximum(total, math.exp(floor)))
 
 
 def maximum(h: Lines, rate: Scalar, p: float) -> Lines:
@@ -185,6 +188,6 @@ def by_terms(h: Lines, rate: Scalar, p: float) -> Lines:
     """`log_sum` with no short cut."""
 
     def block(rows: Array) -> Array:
-        return _log_sum_exp(h - rate * unit_costs(rows, len(h), p)[:, :, None], 1.0)
+        return _log_sum_exp(h - rate * unit_costs(rows, len(h), p)[:, :, None])
 
     return map_blocks(block, _indices(h), block_height(len(h), h.size, 256, margin=16))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from ot_jax.backends.functions import UNROLLED, Blocks, Cost, Custom, Points, Squared
 from ot_jax.backends.kernel import Block
-from ot_jax.core.arrays import IN_BOUNDS, Columns, Rows, dot, replace
+from ot_jax.core.arrays import IN_BOUNDS, Columns, Rows, anywhere, dot, replace
 from ot_jax.core.blocks import GPU_SMALL_BLOCK, block_height, map_blocks
 from ot_jax.core.devices import on_cpu, on_gpu
 
@@ -153,9 +153,9 @@ class PointCosts(Costs):
         if self.x.shape != self.y.shape:
             return jnp.array(False)
         if self.x.shape[1] <= UNROLLED:
-            return (self.x == self.y).all()
+            return ~anywhere(self.x != self.y)
         line = jnp.cos(jnp.arange(self.x.shape[1], dtype=self.x.dtype))  # a projection is faster to compare
-        return (dot(self.x, line) == dot(self.y, line)).all()
+        return ~anywhere(dot(self.x, line) != dot(self.y, line))
 
     def cancellation(self, a: Rows, b: Columns) -> Scalar | float:
         if isinstance(self.function, Squared) and self.by_product:

@@ -34,6 +34,17 @@ class FactoredGibbs(Gibbs):
     """
 
     grid: GridCosts
+    matrices: list[Array]  # each axis's scaled kernel on a small grid, and else its costs in units of epsilon
+
+    def __init__(self, grid: GridCosts, epsilon: Scalar, wide: bool):
+        self.wide, self.terms, self.epsilon, self.grid = wide, grid.shape[0], epsilon, grid
+        self.matrices = [
+            rate / epsilon * unit_costs(jnp.arange(side, dtype=epsilon.dtype), side, grid.p)
+            for side, rate in grid.axes()
+            if side <= LONGEST_PRODUCT
+        ]
+        if max(grid.sides) <= SMALL_SIDE:
+            self.matrices = [exp(self.boost / len(grid.sides) - cost) for cost in self.matrices]
 
     @property
     def T(self) -> Self:
@@ -43,24 +54,20 @@ class FactoredGibbs(Gibbs):
         grid = self.grid
         if max(grid.sides) > LONGEST_PRODUCT:
             return lax.map(lambda h: grid.log_sum(h, 1 / self.epsilon), h), jnp.zeros_like(h)
-        costs = [
-            rate / self.epsilon * unit_costs(jnp.arange(side, dtype=h.dtype), side, grid.p)
-            for side, rate in grid.axes()
-        ]
         h, guide = (x.reshape(-1, *grid.sides) for x in (h, h if guide is None else guide))
-        result = self._absorbed(h, guide, costs) if max(grid.sides) > SMALL_SIDE else self._shared(h, costs)
+        result = self._absorbed(h, guide) if max(grid.sides) > SMALL_SIDE else self._shared(h)
         return jax.tree.map(lambda x: x.reshape(len(h), -1), result)
 
-    def _shared(self, h: Array, costs: list[Array]) -> Estimate:
+    def _shared(self, h: Array) -> Estimate:
         boost = self.boost
         shift = peak(h, tuple(range(1, h.ndim))) - boost
         total = capped_exp(h - shift, boost + 1)
-        for cost in costs:  # each axis is summed in front, and comes out at the back
-            total = jnp.tensordot(total, exp(boost / len(costs) - cost), (1, 0), precision="highest")
+        for kernel in self.matrices:  # each axis is summed in front, and comes out at the back
+            total = jnp.tensordot(total, kernel, (1, 0), precision="highest")
         return self.estimate(total, shift - boost)
 
-    def _absorbed(self, h: Array, guide: Array, costs: list[Array]) -> Estimate:
-        boost, count = self.boost, len(h)
+    def _absorbed(self, h: Array, guide: Array) -> Estimate:
+        boost, count, costs = self.boost, len(h), self.matrices
         share, kernels, shift = boost / len(costs), [], jnp.asarray(-2 * boost, h.dtype)
         for k, cost in enumerate(costs, 1):
             others = [other for other in range(1, h.ndim) if other != k]

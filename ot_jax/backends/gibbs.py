@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Scalar
 
 from ot_jax.backends.kernel import Kernel, Scaling
-from ot_jax.core.arrays import Columns, Rows, finite_or_zero, peak, replace, tiny
+from ot_jax.core.arrays import Columns, Rows, finite_or_zero, peak, replace, round_off, tiny
 from ot_jax.core.elementary import capped_exp, positive_log
 
 Estimate = tuple[Float[Array, "k n"], Float[Array, "k n"]]
@@ -44,7 +44,9 @@ class Gibbs(eqx.Module):
     @property
     def boost(self) -> float:
         """The logarithm of each factor's scale."""
-        return (-math.log(tiny(self.epsilon)) - math.log(self.terms)) / 2 - (1 if self.wide else 5)
+        # Reverse mode divides by the sums, and only a quotient below round-off may underflow.
+        room = 1 if self.wide else 1 - math.log(round_off(self.epsilon)) / 2
+        return -math.log(tiny(self.epsilon) * self.terms) / 2 - room
 
     def estimate(self, total: Array, shift: Array) -> Estimate:
         # A term is lost when one factor underflows, and few of them come near that bound.

@@ -22,7 +22,16 @@ from ot_jax.backends.kernel import Kernel, Scaling
 from ot_jax.backends.pyramid import Pyramid
 from ot_jax.backends.reduced import Transform
 from ot_jax.backends.streamed import Streamed
-from ot_jax.core.arrays import Columns, Rows, dot, finite_or_zero, light_share, log_weights, replace, tiny
+from ot_jax.core.arrays import (
+    Columns,
+    Rows,
+    dot,
+    light_share,
+    log_weights,
+    replace,
+    tiny,
+    where_finite,
+)
 from ot_jax.core.batching import batch_max
 from ot_jax.core.blocks import block_height, map_blocks
 from ot_jax.core.elementary import capped_exp, exp, log, log1p
@@ -82,8 +91,8 @@ class Separable(Backend):
 
     def softmin(self, g: Columns, b: Columns | None, epsilon: Scalar) -> Rows:
         log_sum = functools.partial(self.costs.log_sum, beta=1 / epsilon)
-        if b is None:  # an infinity that met epsilon would spoil its derivative
-            return -epsilon * log_sum(jnp.where(g == -jnp.inf, -jnp.inf, finite_or_zero(g) / epsilon))
+        if b is None:
+            return -epsilon * log_sum(where_finite(lambda g: g / epsilon, g))
         live = log_sum(g / epsilon + log_weights(b))
 
         def with_empty_bins() -> Rows:
@@ -100,7 +109,7 @@ class Separable(Backend):
         return LogSoftmins(jnp.zeros_like(a), None, self.costs, epsilon, *logs)
 
     def gibbs(self, epsilon: Scalar, wide: bool) -> Gibbs:
-        return FactoredGibbs(wide, self.costs.shape[0], epsilon, self.costs)
+        return FactoredGibbs(self.costs, epsilon, wide)
 
     def transform(self, h: Columns) -> Transform:
         levels = [h]

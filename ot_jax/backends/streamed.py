@@ -18,6 +18,7 @@ from ot_jax.backends.kernel import Block, Kernel, RowRule, Scaling
 from ot_jax.core.arrays import Columns, Rows, dot, finite_or_zero, replace
 from ot_jax.core.batching import fold
 from ot_jax.core.blocks import scan_blocks
+from ot_jax.core.fusion import totals
 from ot_jax.core.sharding import over_mesh
 
 SURVEYED = 16  # rows
@@ -116,7 +117,7 @@ class Streamed(Backend):
         excess, shares = C - jnp.where(b > 0, C, jnp.inf).min(1, keepdims=True), runs.sum(1) / a.sum()
         if not self.costs.forbids:
             prices = dot(shares, jnp.where((excess < jnp.inf) & (b > 0), excess, 0))
-            return Survey(dot(prices, b) / b.sum(), prices)
+            return Survey(jnp.divide(*totals(prices * b, b)), prices)
         spread = (jnp.where(excess < limit, excess, 0) * shares[:, None] * b).sum() / b.sum()
         allowed = (excess < jnp.inf) & (b > 0)
         # The way round a forbidden pair takes a few allowed ones.

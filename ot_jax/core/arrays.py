@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -14,7 +15,7 @@ from jaxtyping import Array, Float, PyTree
 from ot_jax.core.conversion import is_sparse, to_numpy
 from ot_jax.core.derivatives import custom_jvp
 from ot_jax.core.devices import on_gpu
-from ot_jax.core.elementary import log
+from ot_jax.core.elementary import highest, log
 
 T = TypeVar("T")
 Rows = Float[Array, " n"]
@@ -185,9 +186,19 @@ def finite_or_zero(x: Array) -> Array:
     return jnp.where(jnp.isinf(x), 0, x)
 
 
+def where_finite(fn: Callable[[Array], Array], x: Array) -> Array:
+    """An increasing `fn` of x. An infinity passes it by, since it would spoil its parameters' derivatives."""
+    return jnp.where(jnp.isinf(x), x, fn(finite_or_zero(x)))
+
+
+def anywhere(mask: Array) -> Array:
+    """`mask.any()`, in one kernel."""
+    return mask.any() if mask.size <= 32 else highest(mask.astype(jnp.float32)) > 0
+
+
 def peak(h: Array, axis: int | tuple[int, ...]) -> Array:
     """The maximum, as a finite shift with no derivative."""
-    top = jax.lax.stop_gradient(h).max(axis, keepdims=True)
+    top = jnp.expand_dims(highest(h, (axis,) if isinstance(axis, int) else axis), axis)
     return jnp.where(top == -jnp.inf, 0, top)
 
 

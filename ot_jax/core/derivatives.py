@@ -55,6 +55,12 @@ def elementwise(
     return bound
 
 
+def tangent_of(fn: Callable[[Any], PyTree], parameters: PyTree, tangents: PyTree) -> PyTree:
+    """That of `fn(parameters)`, for tangents as a rule gets them. It is zero where it depends on none."""
+    value, slopes = eqx.filter_jvp(fn, (parameters,), (tangents,))
+    return jax.tree.map(lambda x, slope: jnp.zeros_like(x) if slope is None else slope, value, slopes)
+
+
 @custom_jvp
 def with_derivatives(value: PyTree, parameters: PyTree, *, fn: Callable[[Any], PyTree]) -> PyTree:
     """`fn(parameters)`, when its value is already at hand. `fn` runs only for derivatives."""
@@ -66,9 +72,7 @@ def _with_derivatives_jvp(
     primals: Any, tangents: Any, *, fn: Callable[[Any], PyTree]
 ) -> tuple[PyTree, PyTree]:
     value, parameters = primals
-    slopes = eqx.filter_jvp(fn, (parameters,), (tangents[1],))[1]
-    slopes = jax.tree.map(lambda x, slope: jnp.zeros_like(x) if slope is None else slope, value, slopes)
-    return with_derivatives(value, parameters, fn=fn), slopes
+    return with_derivatives(value, parameters, fn=fn), tangent_of(fn, parameters, tangents[1])
 
 
 @custom_jvp

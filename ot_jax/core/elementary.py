@@ -19,6 +19,8 @@ from jaxtyping import Array
 from ot_jax.core.derivatives import elementwise
 from ot_jax.core.devices import on_cpu, on_gpu, on_tpu
 
+LONGEST_JOINT = 2**16  # past this, a reduction gains from threads
+
 # Fits, with the highest power first. 2^r on [-1/2, 1/2] has a relative error of 1.1e-7.
 _POWER_OF_TWO = (1.321867248e-3, 9.671697938e-3, 5.550892952e-2, 0.2402223800, 0.6931468559, 1.0)
 # log(1 + f) = f + f^2 P(f), for 1 + f within a factor sqrt 2 of 1, has one of 3e-8.
@@ -65,16 +67,25 @@ def softmax(x: Array, axis: int | tuple[int, ...] = -1) -> Array:
     return terms / terms.sum(axis, keepdims=True)
 
 
+def highest(x: Array, axes: tuple[int, ...] | None = None) -> Array:
+    """The maximum, with no derivative. On a CPU a reduction with two results is one kernel, and not three."""
+    x, axes = lax.stop_gradient(x), tuple(range(x.ndim)) if axes is None else axes
+    if x.size > LONGEST_JOINT or not on_cpu():
+        return x.max(axes)
+    least = np.array(-np.inf, x.dtype)
+    return lax.max(*lax.reduce([x, x], [least, least], lambda xs, ys: list(map(lax.max, xs, ys)), axes))
+
+
 def log_sum_exp(x: Array) -> Array:
     """Of a vector."""
-    top = lax.stop_gradient(x).max()
+    top = highest(x)
     top = jnp.where(jnp.isinf(top), 0, top)
     return top + log(exp(x - top).sum())
 
 
 def log_softmax(x: Array) -> Array:
     """Of a vector."""
-    shifted = x - lax.stop_gradient(x).max()
+    shifted = x - highest(x)
     return shifted - log(exp(shifted).sum())
 
 

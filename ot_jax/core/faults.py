@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ot_jax.core.arrays import T, is_traced, tiny
+from ot_jax.core.arrays import T, anywhere, is_traced, tiny
 from ot_jax.core.derivatives import with_derivatives
 
 MASS_TOL = 1e-4  # the relative difference of two masses that counts as round-off
@@ -24,7 +24,9 @@ def finite_fault(name: str, x: Array) -> Faults:
     if x.ndim == 2 and x.shape[1] > 16 and jnp.issubdtype(x.dtype, jnp.floating):
         # A product is ten times faster on a CPU than a test of each entry. These factors let none overflow.
         x = jnp.matmul(x, jnp.full(x.shape[1], 0.5 / x.shape[1], x.dtype), precision="highest")
-    return fault(~jnp.isfinite(x).all(), f"`{name}` holds NaN or infinity. Remove or replace those entries.")
+    return fault(
+        anywhere(~jnp.isfinite(x)), f"`{name}` holds NaN or infinity. Remove or replace those entries."
+    )
 
 
 def positive_fault(name: str, x: Array, remedy: str = "") -> Faults:
@@ -50,7 +52,7 @@ def weight_faults(name: str, weights: Array) -> Faults:
     mass = weights.sum(-1)
     return (
         finite_fault(name, mass)
-        | fault((weights < 0).any(), f"`{name}` has negative weights. Clip them at zero, or use a softmax.")
+        | fault(anywhere(weights < 0), f"`{name}` has negative weights. Clip them at zero, or use a softmax.")
         | fault((mass == 0).any(), f"`{name}` has zero mass. Give at least one entry a positive weight.")
     )
 

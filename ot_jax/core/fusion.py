@@ -7,9 +7,10 @@ from jax import lax
 
 from ot_jax.core.arrays import T, pad_to
 from ot_jax.core.devices import on_cpu
+from ot_jax.core.elementary import highest
 
 GROUP = 32
-LONGEST = 1024  # a joint sum is not vectorised, and past this it costs a step more than it saves in compiling
+LONGEST = 4096  # a joint sum is not vectorised, and past this it costs a step more than it saves in compiling
 
 
 def together(tree: T) -> T:
@@ -51,8 +52,8 @@ def maxima(*vectors: jax.Array) -> tuple[jax.Array, ...]:
 
 
 def extent(x: jax.Array) -> jax.Array:
-    """The largest magnitude, in one kernel where a reduction with a single result would take three."""
-    return jnp.maximum(*maxima(x, -x)) if x.size <= LONGEST and on_cpu() else jnp.abs(x).max()
+    """The largest magnitude."""
+    return highest(jnp.abs(x))
 
 
 def side_by_side(*vectors: jax.Array) -> jax.Array:

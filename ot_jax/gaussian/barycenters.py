@@ -25,7 +25,8 @@ from ot_jax.core.faults import (
 from ot_jax.gaussian.matrices import Matrix, as_gaussian, covariance_fault, factor, symmetric
 from ot_jax.gaussian.procrustes import Procrustes, Stationarity
 from ot_jax.gaussian.recursion import Recursion
-from ot_jax.iteration.implicit import Implicit, implicit
+from ot_jax.iteration.implicit import implicit
+from ot_jax.iteration.linear import Implicit
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import Solution, ending
 

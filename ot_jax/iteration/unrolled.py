@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Scalar
 
 from ot_jax.iteration.equation import Equation, Vector
-from ot_jax.iteration.implicit import Implicit
+from ot_jax.iteration.linear import Implicit
 from ot_jax.iteration.loop import Loop, Run, Signal, Solver
 
 

@@ -13,11 +13,12 @@ from ot_jax.core.arrays import as_array, working_dtype
 from ot_jax.core.elementary import log, softmax
 from ot_jax.core.faults import raise_faults, weight_faults
 from ot_jax.geometry.base import Geometry, check_geometry
-from ot_jax.solvers.barycenters.barycenter import BarycenterSolution, barycenter
+from ot_jax.solvers.barycenters.barycenter import barycenter
 from ot_jax.solvers.barycenters.channels import as_measures, check_channel_axis
 from ot_jax.solvers.barycenters.coordinates import CoordinatesSolution, barycentric_coordinates
 from ot_jax.solvers.barycenters.debiased import Debiased
 from ot_jax.solvers.barycenters.equation import Method, ill_posed
+from ot_jax.solvers.barycenters.solution import BarycenterSolution
 
 
 class WassersteinDictionary(eqx.Module):

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,33 +14,28 @@ from ot_jax.boundary import report
 from ot_jax.core.arrays import (
     dot,
     finite_or_zero,
-    flushed,
     is_zero,
     log_weights,
-    normalised,
     replace,
     working_dtype,
 )
-from ot_jax.core.batching import over_batch
 from ot_jax.core.eager import quick_jit
-from ot_jax.core.elementary import exp
 from ot_jax.core.faults import Faults, any_fault, nan_if
 from ot_jax.geometry import Geometry
-from ot_jax.geometry.base import check_geometry, flat_weights, prepared
+from ot_jax.geometry.base import check_geometry
 from ot_jax.iteration.equation import Vector
-from ot_jax.iteration.implicit import Implicit
+from ot_jax.iteration.linear import Implicit
 from ot_jax.iteration.loop import Loop
-from ot_jax.iteration.status import Solution, Status, cost_fault, ending
+from ot_jax.iteration.status import Status, cost_fault, ending
 from ot_jax.iteration.undefined import undefined
 from ot_jax.iteration.unrolled import Adjoint
-from ot_jax.plans.lazy import Plan, RoundedPlan
-from ot_jax.plans.rounding import Point
 from ot_jax.solvers.barycenters import channels, extragradient
 from ot_jax.solvers.barycenters.coarse import coarse_start
 from ot_jax.solvers.barycenters.debiased import Debiased
 from ot_jax.solvers.barycenters.doubly_entropic import IBP
 from ot_jax.solvers.barycenters.equation import Method
 from ot_jax.solvers.barycenters.inputs import BarycenterInputs
+from ot_jax.solvers.barycenters.solution import BarycenterSolution, Coloured, Couplings, Exact, Regularised
 from ot_jax.solvers.barycenters.solve import choose_adjoint, solve
 from ot_jax.solvers.certified.extragradient import Extragradient, Start
 
@@ -50,61 +45,10 @@ NO_DERIVATIVE = (
 )
 
 
-class BarycenterSolution(Solution):
-    """The result of `barycenter`.
-
-    Attributes:
-        masses: The barycenter, of mass 1, shaped like the weights of the geometry's first side.
-        value: The method's objective. For `IBP` and `DoublyEntropic` it is the dual one, a lower bound
-            at every step. For `Debiased` it leaves out the constant terms `V(nu_k, nu_k) / 2`. With
-            epsilon = 0 it is the mean cost of the plans, an upper bound.
-        f: The K potentials on the barycenter's support.
-        g: The K potentials on the measures, each of mean 0. For a list of geometries they are padded.
-
-    With a `channel_axis`, the masses and potentials have that axis too. The value is the mean over the
-    channels, weighted by their masses, and the status is that of the worst.
-    """
-
-    masses: Array
-    value: Scalar
-    f: Array
-    g: Array
-    _inputs: BarycenterInputs
-    _z: Vector
-    _temperature: Scalar  # the unit of the potentials in z
-    _rounding: tuple[Point, Array] | None
-    _channels: "BarycenterSolution | None" = None  # the stacked solutions of the channels, each of mass 1
-
-    _shown: ClassVar[tuple[str, ...]] = ("masses",)
-
-    @property
-    def plans(self) -> tuple[Plan, ...]:
-        """The K lazy plans, each from the barycenter to one measure. Channels are a batch of such plans."""
-        if self._channels is not None:
-            return self._channels.plans
-        return over_batch(_plans, self.status.ndim)(self)
-
-
-def _plans(solution: BarycenterSolution) -> tuple[Plan, ...]:
-    inputs, mu = solution._inputs, flushed(solution.masses.ravel())
-    plans = []
-    for k, (measure, f, g) in enumerate(zip(inputs.measures, solution.f, solution.g, strict=True)):
-        geometry = inputs.geometries[k % len(inputs.geometries)]
-        nu = normalised(flat_weights(measure, geometry.shape[1], mu.dtype))
-        m = len(nu)
-        fields = prepared(geometry, mu, nu), mu, nu, f.ravel(), g.ravel()[:m], solution._temperature
-        if solution._rounding is None:
-            plans.append(Plan(*fields))
-        else:
-            (anchor, offset, beta), repaired = solution._rounding
-            plans.append(RoundedPlan(*fields, Point(anchor[k, :m], offset[k, :m], beta), repaired[k]))
-    return tuple(plans)
-
-
 class _Earlier(NamedTuple):
     z: Vector
     temperature: Scalar
-    g: Array
+    g: Array | None  # at epsilon = 0, those of the lower bound
 
 
 def barycenter(
@@ -185,10 +129,13 @@ def _start(init: BarycenterSolution | None, count: int | None) -> _Earlier | Non
     """What a warm start needs, for this number of channels."""
     if init is None:
         return None
-    if count != (None if init._channels is None else init._channels.status.shape[-1]):
+    outcome = init._outcome
+    if count != (outcome.shares.shape[-1] if isinstance(outcome, Coloured) else None):
         raise ValueError("`init` solves a problem with other channels. Pass None.")
-    init = init._channels or init
-    return _Earlier(init._z, init._temperature, init.g)
+    outcome = outcome.each if isinstance(outcome, Coloured) else outcome
+    return _Earlier(
+        outcome.z, outcome.temperature, outcome.couplings().g if isinstance(outcome, Exact) else None
+    )
 
 
 def _solve(
@@ -216,16 +163,14 @@ def _coloured(
     )
     shares = shares.mean(0) if inputs.weights is None else dot(inputs.weights / inputs.weights.sum(), shares)
     status = each.status.max()
-    results = (
-        channels.join(each.masses.reshape(len(shares), -1), shares, each.masses.shape[1:], axis),
-        dot(shares, each.value),
-        *(jnp.moveaxis(potentials, 0, axis) for potentials in (each.f, each.g)),
-    )
-    masses, value, f, g = nan_if(results, status == Status.INVALID_INPUT.value)
+    shares = nan_if(shares, status == Status.INVALID_INPUT.value)
+    masses = channels.join(each.masses.reshape(len(shares), -1), shares, each.masses.shape[1:], axis)
     history = None if each.history is None else jnp.nanmax(each.history, 0)
-    ended = Solution(status, each.steps.max(), each.error.max(), history)
-    solution = replace(each, **vars(ended), masses=masses, value=value, f=f, g=g, _channels=each)
-    return solution, jax.tree.map(jnp.any, faults)
+    assert not isinstance(each._outcome, Coloured)
+    ended = status, each.steps.max(), each.error.max(), history
+    return BarycenterSolution(*ended, masses, Coloured(each._outcome, shares, axis)), jax.tree.map(
+        jnp.any, faults
+    )
 
 
 def _check_start(z: Vector, size: int) -> None:
@@ -242,9 +187,8 @@ def _barycenter(
     loop: Loop,
 ) -> tuple[BarycenterSolution, Faults]:
     problem, faults = inputs.problem()
-    equation, more = (method if isinstance(method, Method) else IBP())._equation(
-        problem, inputs.geometries[0]
-    )
+    solved_by = method if isinstance(method, Method) else IBP()
+    equation, more = solved_by._equation(problem, inputs.geometries[0])
     faults |= more
     start = None
     if init is not None:
@@ -256,18 +200,11 @@ def _barycenter(
     elif isinstance(method, Method) and isinstance(adjoint, Implicit):
         start = coarse_start(method, problem, any_fault(faults))
     accelerate = method.accelerate if isinstance(method, Method) else method
-    solved, ended = solve(equation, start, any_fault(faults), accelerate, adjoint, loop)
-    rows, columns = inputs.geometries[0].weight_shapes[0], problem.geometry.weight_shapes[1]
+    masses, z, ended = solve(equation, start, any_fault(faults), accelerate, adjoint, loop)
     solution = BarycenterSolution(
         **vars(ended),
-        masses=exp(solved.log_masses).reshape(rows),
-        value=inputs.epsilon * equation.value(solved),
-        f=-inputs.epsilon * solved.sums.reshape(-1, *rows),
-        g=inputs.epsilon * equation.split(solved.z)[0].reshape(-1, *columns),
-        _inputs=inputs,
-        _z=solved.z,
-        _temperature=inputs.epsilon,
-        _rounding=None,
+        masses=masses.reshape(inputs.geometries[0].weight_shapes[0]),
+        _outcome=Regularised(inputs, z, inputs.epsilon, solved_by, adjoint),
     )
     return solution, faults | cost_fault(ended.status, APART)
 
@@ -283,8 +220,9 @@ def _exact(
     start = Start(nu, jnp.full_like(problem.tol, jnp.nan), nu)
     if init is not None:
         _check_start(init.z, nu.size)
-        z, temperature, g = (lax.stop_gradient(x).astype(nu.dtype) for x in init)
-        start = Start(z.reshape(nu.shape), 1 / temperature, g.reshape(nu.shape))
+        z, temperature, g = jax.tree.map(lambda x: lax.stop_gradient(x).astype(nu.dtype), init)
+        z = z.reshape(nu.shape)
+        start = Start(z, 1 / temperature, temperature * z if g is None else g)
     run = extragradient.iterate(
         method, False, loop, problem, start, jnp.isfinite(start.beta * start.logits).all(), invalid
     )
@@ -292,16 +230,12 @@ def _exact(
     invalid |= jnp.isnan(error) | (lower.value == jnp.inf)
     results = nan_if((upper.f, upper.value, finite_or_zero(lower.f), lower.g), invalid)
     masses, value, f, g = undefined(results, moving, message=NO_DERIVATIVE)
-    rows, columns = inputs.geometries[0].weight_shapes[0], problem.geometry.weight_shapes[1]
+    z = nan_if(upper.point.logits() - finite_or_zero(log_weights(nu)), invalid).ravel()
     solution = BarycenterSolution(
         **vars(ending(run, loop, error, problem.tol, invalid)),
-        masses=masses.reshape(rows),
-        value=value,
-        f=f.reshape(-1, *rows),
-        g=g.reshape(-1, *columns),
-        _inputs=inputs,
-        _z=nan_if(upper.point.logits() - finite_or_zero(log_weights(nu)), invalid).ravel(),
-        _temperature=1 / upper.point.beta,
-        _rounding=(upper.point, upper.repaired),
+        masses=masses.reshape(inputs.geometries[0].weight_shapes[0]),
+        _outcome=Exact(
+            inputs, z, 1 / upper.point.beta, (value, Couplings(masses, f, g)), upper.point, upper.repaired
+        ),
     )
     return solution, faults | cost_fault(solution.status, APART)

@@ -9,7 +9,7 @@ from ot_jax.backends.pyramid import Pyramid
 from ot_jax.core.arrays import replace
 from ot_jax.geometry import Grid
 from ot_jax.iteration.equation import Vector
-from ot_jax.iteration.implicit import Implicit
+from ot_jax.iteration.linear import Implicit
 from ot_jax.iteration.loop import Loop
 from ot_jax.solvers.barycenters.equation import Method
 from ot_jax.solvers.barycenters.inputs import BarycenterProblem
@@ -33,5 +33,6 @@ def coarse_start(method: Method, problem: BarycenterProblem, invalid: Array) -> 
     small = replace(problem, geometry=grid, measures=pyramid.restrict(problem.measures), tol=tol)
     equation = method._restricted(pyramid.restrict)._equation(small, grid)[0]
     unresolved = problem.epsilon < RESOLVED * grid.spacing.max() ** costs.p
-    solved, _ = solve(equation, None, invalid | unresolved, True, Implicit(), Loop(COARSE_STEPS))
-    return equation.join(*map(pyramid.interpolate, equation.split(solved.z)))
+    _, z, _ = solve(equation, None, invalid | unresolved, True, Implicit(), Loop(COARSE_STEPS))
+    psi, own = equation.split(z)
+    return equation.join(pyramid.interpolate(psi), pyramid.interpolate(equation.revived(own)))

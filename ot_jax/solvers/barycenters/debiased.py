@@ -14,6 +14,7 @@ import numbers
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Scalar
@@ -21,8 +22,9 @@ from jaxtyping import Array, Scalar
 from ot_jax.backends.base import Backend
 from ot_jax.backends.gibbs import Estimate
 from ot_jax.core.arrays import check_flag, dot, finite_or_zero, round_off, tiny
-from ot_jax.core.elementary import capped_exp, exp, log_softmax, log_sum_exp
+from ot_jax.core.elementary import capped_exp, exp, highest, log_sum_exp
 from ot_jax.core.faults import Faults
+from ot_jax.core.fusion import totals
 from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import backend_of, flat_weights, prepared, self_geometries
 from ot_jax.solvers.barycenters.equation import BOOST_NOISE, Barycentric, Method, Outer, Own, Support
@@ -33,6 +35,7 @@ from ot_jax.solvers.barycenters.sums import Sums
 # A lower order is faster on the rough modes, but magnifies round-off more.
 REFINING, FOR_TANGENTS = (10, 1.5), (12, 1.0)
 DAMPING = 0.7  # with d nearly solved, full steps of the potentials oscillate
+SINKING = -0.1  # the residual of a light point that is on its way to the floor
 
 
 class Debiased(Method):
@@ -70,6 +73,10 @@ class Debiased(Method):
         return equation, Faults()
 
 
+def _floor(own: Own) -> float:
+    return 0.5 * math.log(tiny(own))
+
+
 class _Debiased(Barycentric):
     support: Geometry
     smoothing: float = eqx.field(static=True)
@@ -86,33 +93,52 @@ class _Debiased(Barycentric):
         ones = jnp.zeros((len(self.problem.weights), self.support.shape[0]), self.epsilon.dtype)
         return -finite_or_zero(self.exact().cross.T(ones)[0])
 
-    def _log_sums(self, log_d: Own, sums: Sums) -> Estimate:
+    def own_sums(self, own: Own, sums: Sums | None, masses: Support) -> Estimate:
         """log K d, for each side."""
+        assert sums is not None
         if self.sides == 1:
-            return sums(log_d)
-        first, second = (jnp.concatenate(x) for x in zip(sums(log_d[1:]), sums.T(log_d[:1]), strict=True))
-        return first, second
+            return sums.under(masses, own)[0]
+        sides = sums.under(masses, own[1:])[0], sums.T.under(masses, own[:1])[0]
+        return jax.tree.map(lambda *rows: jnp.concatenate(rows), *sides)
 
-    def _logits(self, mixed: Support, log_d: Own) -> Support:
-        return (log_d.mean(0) + mixed) / (1 + self.smoothing)
+    def logits(self, mixed: Support, own: Own) -> Support:
+        return (own.mean(0) + mixed) / (1 + self.smoothing)
 
-    def _moved(self, log_d: Own, step: Own) -> Own:
+    def penalty(self, log_masses: Support, own: Own, sums: Sums | None) -> Scalar:
+        # V(mu, mu) / 2 = epsilon <mu, log d - log mu>, once d K d has mass 1.
+        mu, logs = exp(log_masses), finite_or_zero(log_masses)
+        log_total = log_sum_exp(own[0] + self.own_sums(own, sums, mu)[0][0])
+        entropy = dot(mu, logs) + math.log(len(mu))
+        return dot(mu, logs - own.mean(0)) + log_total / 2 + self.smoothing * entropy
+
+    def revived(self, own: Own) -> Own:
         # The floor lets a region that was empty fill again in a few steps.
-        return jnp.maximum(log_d + step, 0.5 * math.log(tiny(step))) if self.smoothing else log_d + step
+        return jnp.maximum(own, _floor(own)) if self.smoothing else own
 
-    def _refined(self, mixed: Support, log_d: Own, sums: Sums) -> tuple[Own, Estimate]:
+    def settled(self, own: Own, log_masses: Support, residual: Own) -> tuple[Own, Support]:
+        """Both without that floor. A point that it holds adds nothing to K d, so its equation is linear."""
+        if not self.smoothing:
+            return own, log_masses
+        held = (log_masses < _floor(own) / 2) & (
+            (own.min(0) < _floor(own) + 1) | (residual.mean(0) < SINKING)
+        )
+        fall = residual.mean(0) / self.smoothing
+        fall -= lax.stop_gradient(jnp.maximum(fall, 0))
+        return jnp.where(held, own + fall + residual, own), jnp.where(held, log_masses + fall, log_masses)
+
+    def _refined(self, log_masses: Support, log_d: Own, sums: Sums | None) -> tuple[Own, Estimate]:
         """A log d that nearly meets both conditions, and its sums."""
-        mixed = mixed - (1 + self.smoothing) * log_sum_exp(self._logits(mixed, log_d))
+        mixed, mu = (1 + self.smoothing) * log_masses - log_d.mean(0), exp(log_masses)
 
         def repeat(carry: tuple[Own, Own, Any], factors: Array) -> tuple[tuple[Own, Own, Any], None]:
             (log_d, velocity, _), (rate, momentum) = carry, factors
-            estimate = self._log_sums(log_d, sums)
-            residual = jnp.maximum(self._logits(mixed, log_d) - log_d - estimate[0], -1e4)
+            estimate = self.own_sums(log_d, sums, mu)
+            residual = jnp.maximum(self.logits(mixed, log_d) - log_d - estimate[0], -1e4)
             near = jnp.clip(residual, -1, 1)  # beyond that, a long step would overshoot
             velocity = (
                 rate * near + jnp.minimum(rate, 1) * (residual - near) + momentum * jnp.clip(velocity, -1, 1)
             )
-            return (jnp.where(rate > 0, self._moved(log_d, velocity), log_d), velocity, estimate), None
+            return (jnp.where(rate > 0, self.revived(log_d + velocity), log_d), velocity, estimate), None
 
         # The last repeat only takes the sums.
         factors = jnp.pad(self._factors(*REFINING), ((0, 1), (0, 0)))
@@ -141,40 +167,39 @@ class _Debiased(Barycentric):
         largest = 2 - 1 / (1 + self.smoothing)  # of the eigenvalues, which the method needs to be at most 1
         return jnp.array(factors, self.epsilon.dtype).at[:, 0].multiply(self._rate() / largest)
 
-    def outer(self, mixed: Support, own: Own, sums: Sums | None, refine: bool) -> Outer:
-        assert sums is not None
+    def outer(self, mixed: Support, log_masses: Support, own: Own, sums: Sums | None, refine: bool) -> Outer:
         if refine and self.smoothing:
-            own, (log_Kd, underflow) = self._refined(mixed, own, sums)
+            before, (own, (log_Kd, underflow)) = own, self._refined(log_masses, own, sums)
+            log_masses += (own - before).mean(0) / (1 + self.smoothing)
+            log_total = log_sum_exp(log_masses)
+            log_masses, own, log_Kd = log_masses - log_total, own - log_total / 2, log_Kd - log_total / 2
         else:
-            log_Kd, underflow = self._log_sums(own, sums)
-        log_masses, log_total = log_softmax(self._logits(mixed, own)), log_sum_exp(own[0] + log_Kd[0])
-        residual = jnp.maximum(log_masses - own - log_Kd + log_total, -1e4)  # log(mu / d K d)
+            log_Kd, underflow = self.own_sums(own, sums, exp(log_masses))
+        mu, residual = exp(log_masses), jnp.maximum(log_masses - own - log_Kd, -1e4)  # log(mu / d K d)
         if self.sides == 2:  # the two scalings trade a constant
-            means = dot(own, exp(log_masses))
+            means = dot(own, mu)
             own = own - (means - means.mean())[:, None]
-        own = own - log_total / 2  # so that d K d has mass 1
-        mu, logs = exp(log_masses), finite_or_zero(log_masses)
-        # V(mu, mu) / 2 = epsilon <mu, log d - log mu>.
-        penalty = dot(mu, logs - own.mean(0)) + self.smoothing * (dot(mu, logs) + math.log(len(mu)))
-        size = jnp.abs(residual)
+        error, lost = self._error(*lax.stop_gradient((mixed, log_masses, own, residual, underflow)))
+        found, updated = self.settled(own, log_masses, residual), self.revived(own + self._rate() * residual)
+        return Outer(log_masses if refine else found[1], found, updated, error, lost)
+
+    def _error(
+        self, mixed: Support, log_masses: Support, own: Own, residual: Own, underflow: Own
+    ) -> tuple[Scalar, Scalar]:
+        """How far mu may be from its limit, and the mass that rests on lost terms."""
+        mu, size = exp(log_masses), jnp.abs(residual)
         if self.smoothing:
             # A wide kernel attains the bound in `magnification`, so what is not round-off counts for more.
             rounding = round_off(mu) * (BOOST_NOISE + 2 * (jnp.abs(mixed) + jnp.abs(own)))
             size += 1.5 * jnp.maximum(size - rounding, 0)
-        change = dot(size, mu).max()
-        if self.smoothing:
-            # A point with next to no mass may yet take some: up to exp(residual / smoothing) times its own.
-            growth = jnp.maximum(lax.stop_gradient(residual), 0)
-            reachable = capped_exp(lax.stop_gradient(log_masses) + growth / self.smoothing, 0)
-            change += self.smoothing * jnp.minimum(reachable - mu, growth).max()
-        return Outer(
-            log_masses=log_masses,
-            penalty=penalty,
-            used=own,
-            updated=self._moved(own, self._rate() * residual),
-            error=self.magnification() * change if self.smoothing else self.sparse_error(change, residual),
-            underflow=dot(underflow.max(0), mu),
-        )
+        change, lost = totals(mu * size.max(0), mu * underflow.max(0))
+        if not self.smoothing:
+            return self.sparse_error(change, residual), lost
+        # A point with next to no mass may yet take some: up to exp(residual / smoothing) times its own.
+        growth = jnp.maximum(residual, 0)
+        reachable = capped_exp(log_masses + growth / self.smoothing, 0)
+        change += self.smoothing * highest(jnp.minimum(reachable - mu, growth))
+        return self.magnification() * change, lost
 
     def magnification(self) -> float | Scalar:
         """A residual r can leave mu as far as r / smoothing from its limit. Round-off counts a tenth."""

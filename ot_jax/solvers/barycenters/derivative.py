@@ -1,54 +1,52 @@
-"""The derivative of a barycenter's solution.
+"""The derivatives of a barycenter's solution.
 
-The parameters push on each line of the step, at the solution. Those pushes are the sources of the linearised
-step, whose fixed point is the solution's tangent. A line that none of them enters costs nothing.
+A loss of the masses takes one linear solve, for its adjoint: the solution's response to a shift of the mixed
+sums by the loss's gradient. Second derivatives commute, so the loss's gradient in a parameter is the change
+that this response makes in the objective's gradient in that parameter. Forward mode is the transpose of this.
+Nothing is divided by a mass, so it holds in light and empty bins too.
 """
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Scalar
+from jaxtyping import PyTree, Scalar
 
-from ot_jax.core.arrays import finite_or_zero, row_sums
-from ot_jax.core.derivatives import custom_jvp
-from ot_jax.iteration.equation import Equation, Vector
-from ot_jax.iteration.implicit import Implicit, solve_linearised
-from ot_jax.solvers.barycenters.equation import Barycentric, Solved
-from ot_jax.solvers.barycenters.tangent import Linearised, Sources
-
-
-def _homogeneous(linear: Linearised, z: Vector) -> Vector:
-    return linear.step(z, Sources())[0]
+from ot_jax.core.arrays import dot
+from ot_jax.core.derivatives import custom_jvp, tangent_of, with_derivatives
+from ot_jax.core.elementary import exp
+from ot_jax.iteration.equation import LinearStep, System, Vector
+from ot_jax.iteration.implicit import implicit
+from ot_jax.iteration.linear import Implicit, respond
+from ot_jax.solvers.barycenters.equation import Barycentric, Solved, Support
+from ot_jax.solvers.barycenters.tangent import Linearised
 
 
-class _Homogeneous(Equation):
-    """The linearised step, with no source."""
+class _Shifted(System):
+    """The linearised step, whose source is a shift and whose output is the tangents of L and log mu."""
 
     equation: Barycentric
     solved: Solved
 
-    linear: ClassVar[bool] = True
     passable: ClassVar[float] = Barycentric.passable
 
-    def exact(self) -> Linearised:
-        return Linearised(self.equation, self.equation.exact(), self.solved)
+    def linear(self, z: Vector, fast: bool) -> LinearStep:
+        equation = self.equation
+        linear = Linearised(equation, equation.for_tangents() if fast else equation.exact(), self.solved)
 
-    def update(self, z: Vector) -> tuple[Vector, Scalar]:
-        return _homogeneous(self.exact(), z), jnp.zeros_like(z[0])
+        def step(x: Vector, shift: Support) -> tuple[Vector, PyTree]:
+            psi, change = linear.step(*equation.split(x), shift)
+            return equation.join(jnp.where(equation.problem.measures > 0, psi, 0), change.own), change[2:]
 
-    def frozen(self, z: Vector) -> Callable[[Vector], Vector]:
-        linear = Linearised(self.equation, self.equation.fast(self.equation.epsilon, wide=False), self.solved)
-        return jax.tree_util.Partial(_homogeneous, linear)
+        return step
+
+    def log_units(self) -> tuple[Support, Vector, PyTree]:
+        equation, mu = self.equation, exp(self.solved.log_masses)
+        unknowns = equation.join(equation.metric(), jnp.broadcast_to(mu, self.solved.own.shape))
+        return mu, unknowns, (jnp.broadcast_to(mu, self.solved.sums.shape), mu)
 
     def precision(self) -> Scalar:
         return self.equation.precision()
-
-    def active(self) -> Array:
-        equation = self.equation
-        return equation.join(equation.problem.measures > 0, jnp.ones(equation.own_start().shape, bool))
 
     def workspace(self) -> int:
         return self.equation.workspace()
@@ -57,34 +55,60 @@ class _Homogeneous(Equation):
         return self.equation.shared(batched.equation)
 
 
+def adjoint(equation: Barycentric, solved: Solved, shift: Support, options: Implicit) -> Solved:
+    """The solution's response to a shift of the mixed sums."""
+    x, rest = respond(_Shifted(equation, solved), equation.join(*solved[:2]), shift, options)
+    change = Solved(*equation.split(x), *rest)
+    # One exact pass serves the light bins, where the fast sums may have underflowed.
+    f, df = (x.log_masses - x.sums for x in (solved, change))
+    return change._replace(psi=-jax.jvp(lambda f: equation.exact().cross.T(f)[0], (f,), (df,))[1])
+
+
+def differentiable(equation: Barycentric, solved: Solved, options: Implicit) -> Solved:
+    """The whole solution, as a function of the equation's parameters."""
+    z = implicit(equation, equation.join(*solved[:2]), options=options)
+    return equation.step(*equation.split(z), equation.exact(), refine=False).solved
+
+
+def kernel_moves(tangent: Barycentric) -> bool:
+    """Whether the cost, epsilon or the method's numbers have tangents, which take a pass over the pairs."""
+    return bool(jax.tree.leaves(tangent.at(None, None)))  # type: ignore[arg-type]
+
+
 @custom_jvp
-def differentiable(equation: Barycentric, solved: Solved, *, options: Implicit) -> Solved:
-    """The solution, as a differentiable function of the equation's parameters."""
-    return solved
+def masses(equation: Barycentric, solved: Solved, *, options: Implicit) -> Support:
+    """The barycenter, as a function of the equation's parameters."""
+    return exp(solved.log_masses)
 
 
-@differentiable.def_jvp
-def _differentiable_jvp(primals: Any, tangents: Any, *, options: Implicit) -> tuple[Solved, Solved]:
-    equation, solved = primals[0], differentiable(*primals, options=options)  # which gives the higher orders
-    (psi, own), system = equation.split(solved.z), _Homogeneous(equation, solved)
+@masses.def_jvp
+def _masses_jvp(primals: Any, tangents: Any, *, options: Implicit) -> tuple[Support, Support]:
+    (held, found), moved = primals, tangents[0]
+    # This only attaches derivatives, which makes the rule differentiable in turn.
+    solved = with_derivatives(found, primals, fn=lambda point: differentiable(point[0], point[1], options))
+    mu, nu, w = exp(solved.log_masses), held.problem.measures, held.weights
 
-    def lines(equation: Barycentric) -> tuple[Array, ...]:
-        workspace, nu = equation.exact(), equation.problem.measures
-        outer = equation.outer(equation.mixed(solved), own, workspace.own, refine=False)
-        rows, columns = workspace.cross(psi, nu)[0], workspace.cross.T(solved.log_masses - solved.sums)[0]
-        return (
-            finite_or_zero(rows),
-            outer.log_masses,
-            outer.updated,
-            -finite_or_zero(columns),
-            row_sums(nu * psi),
-        )
+    def response(shift: Support) -> tuple[Solved, Support]:
+        return adjoint(held, solved, shift, options), shift
 
-    pushes = eqx.filter_jvp(lines, (equation,), (tangents[0],))[1]
-    sums, log_masses, of_own, of_psi, mean = (0.0 if push is None else push for push in pushes)
-    sources = Sources(sums=sums, log_masses=log_masses, own=of_own, psi=of_psi, mean=mean)
-    linear = system.exact()
-    z = solve_linearised(system, jnp.zeros_like(solved.z), linear.step(None, sources)[0], options)
-    updated, tangent = linear.step(z, sources)
-    # An empty bin's potential is read from the exact step, since its fast sum may have underflowed.
-    return solved, Solved(jnp.where(system.active(), tangent.z, updated), tangent.sums, tangent.log_masses)
+    def gradient(equation: Barycentric) -> tuple[Solved, Support]:
+        """Of minus the objective, in what the response changes, without the terms that nothing moves."""
+        psi, own, shift = jax.tree.map(jnp.zeros_like, (solved.psi, solved.own, mu))
+        if kernel_moves(moved):
+            psi, own, shift = jax.grad(equation.at(nu, w).dual, (0, 1, 2))(solved.psi, solved.own, shift)
+        mixed = dot(equation.weights, solved.sums - dot(solved.sums, mu)[:, None])
+        psi += w[:, None] * equation.problem.measures
+        return Solved(-psi, -own, jnp.zeros_like(solved.sums), mu * mixed), -shift
+
+    forces = tangent_of(gradient, held, moved)
+    return masses(held, found, options=options), jax.linear_transpose(response, mu)(forces)[0]
+
+
+def objective(equation: Barycentric, held: Barycentric, z: Vector) -> Scalar:
+    """A function with the value's first derivatives. The potentials are held in the cost's units."""
+    psi, own = held.split(z)
+    psi, kernel = (
+        psi * (held.epsilon / equation.epsilon),
+        equation.at(held.problem.measures, equation.weights),
+    )
+    return equation.epsilon * (equation.gain(psi) + kernel.dual(psi, own))

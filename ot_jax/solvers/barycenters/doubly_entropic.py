@@ -20,9 +20,10 @@ from ot_jax.core.arrays import (
     log_weights,
     normalised,
     replace,
+    where_finite,
     working_dtype,
 )
-from ot_jax.core.elementary import exp, log_sum_exp
+from ot_jax.core.elementary import exp, softmax
 from ot_jax.core.faults import Faults, damping_fault, positive_fault, weight_faults
 from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import check_weights, flat_weights
@@ -112,13 +113,6 @@ class DoublyEntropic(Method):
         return _Penalised(problem=problem, damping=damping, reference=reference, ratio=tau / epsilon), faults
 
 
-def _tilted(reference: Support, exponent: Support) -> tuple[Support, Scalar]:
-    """The log of the measure proportional to reference exp(exponent), and its KL from the reference."""
-    logits = log_weights(reference) + exponent
-    log_total = log_sum_exp(logits)
-    return logits - log_total, dot(exp(logits - log_total), finite_or_zero(exponent)) - log_total
-
-
 class _Penalised(Barycentric):
     """The value is the concave dual objective."""
 
@@ -128,10 +122,15 @@ class _Penalised(Barycentric):
     def entropy_weight(self) -> Scalar:
         return self.ratio
 
-    def outer(self, mixed: Support, own: Own, sums: Sums | None, refine: bool) -> Outer:
-        exponent = jnp.where(mixed == -jnp.inf, -jnp.inf, finite_or_zero(mixed) / self.ratio)
-        log_masses, divergence = _tilted(self.reference, exponent)
-        return Outer(log_masses, self.ratio * divergence, own, own)
+    def logits(self, mixed: Support, own: Own) -> Support:
+        return log_weights(self.reference) + where_finite(lambda x: x / self.ratio, mixed)
+
+    def penalty(self, log_masses: Support, own: Own, sums: Sums | None) -> Scalar:
+        return self.ratio * dot(exp(log_masses), _log_density(log_masses, self.reference))
+
+
+def _log_density(log_masses: Support, reference: Support) -> Support:
+    return finite_or_zero(log_masses) - finite_or_zero(log_weights(reference))
 
 
 class _Majorised(Barycentric):
@@ -146,15 +145,17 @@ class _Majorised(Barycentric):
     def own_start(self) -> Own:
         return jnp.zeros_like(self.reference)[None]
 
-    def outer(self, mixed: Support, own: Own, sums: Sums | None, refine: bool) -> Outer:
-        log_masses, _ = _tilted(self.reference, own[0] + mixed)
-        previous, _ = _tilted(self.reference, own[0])
-        change = jnp.abs(exp(log_masses) - exp(previous)).sum()
-        updated = finite_or_zero(log_masses) - finite_or_zero(log_weights(self.reference))
+    def logits(self, mixed: Support, own: Own) -> Support:
+        return log_weights(self.reference) + own[0] + mixed
+
+    def penalty(self, log_masses: Support, own: Own, sums: Sums | None) -> float:
+        return 0.0
+
+    def outer(self, mixed: Support, log_masses: Support, own: Own, sums: Sums | None, refine: bool) -> Outer:
+        change = jnp.abs(exp(log_masses) - softmax(self.logits(jnp.zeros_like(mixed), own))).sum()
+        updated = _log_density(log_masses, self.reference)
         growth = jnp.where(log_masses > -jnp.inf, updated - own[0], 0)
-        return Outer(
-            log_masses, jnp.zeros_like(change), own, updated[None], self.sparse_error(change, growth)
-        )
+        return Outer(log_masses, (own, log_masses), updated[None], self.sparse_error(change, growth))
 
     def revived(self, own: Own) -> Own:
         # Mass returns only by multiplication, so no point may start empty. A fixed run just goes on.

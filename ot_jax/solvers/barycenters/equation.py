@@ -9,7 +9,7 @@ With psi_k = g_k / epsilon, the potential on measure nu_k, one step is
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -18,9 +18,10 @@ from jax import lax
 from jaxtyping import Array, Float, Scalar
 
 from ot_jax.backends.base import Backend
-from ot_jax.core.arrays import dot, finite_or_zero, log_weights, round_off, row_sums
+from ot_jax.backends.gibbs import Estimate
+from ot_jax.core.arrays import dot, finite_or_zero, log_weights, peak, replace, round_off, row_sums
 from ot_jax.core.batching import batch_max
-from ot_jax.core.elementary import capped_exp, exp
+from ot_jax.core.elementary import capped_exp, exp, log_softmax
 from ot_jax.core.faults import Faults
 from ot_jax.geometry import Geometry
 from ot_jax.iteration.dual import Dual, Evaluation, Point
@@ -30,20 +31,21 @@ from ot_jax.solvers.barycenters.inputs import BarycenterProblem
 from ot_jax.solvers.barycenters.sums import Sums
 
 Support = Float[Array, " n"]
+Potentials = Float[Array, "K m"]
 Own = Float[Array, "rows n"]  # the unknowns that a method adds to the potentials
 HORIZON, DRIFT = 100.0, 4e-3  # so many more steps may move a sparse barycenter this far, or by `tol`
 BOOST_NOISE = 100  # round-offs from the kernel's boost, which each fast sum adds and takes away
+TANGENT_SLACK = 1e3  # round-offs of mass that a derivative's fast sums may lose
 
 
 class Outer(NamedTuple):
     """The barycenter that a method makes of the mixed potentials."""
 
-    log_masses: Support
-    penalty: Scalar  # the method's term of the objective, in units of epsilon
-    used: Own  # the method's unknowns that give these masses
-    updated: Own  # and their next value
+    log_masses: Support  # for the potentials' step
+    found: tuple[Own, Support]  # the method's unknowns and the log masses, as a result
+    updated: Own  # the unknowns' next value
     error: Scalar | float = 0.0
-    underflow: Scalar | float = 0.0  # the mass that rests on terms lost to underflow
+    lost: Scalar | float = 0.0  # the mass that rests on terms lost to underflow
 
 
 class Workspace(NamedTuple):
@@ -51,29 +53,40 @@ class Workspace(NamedTuple):
     own: Sums | None  # the barycenter's support against itself
     log_measures: Array | None  # None where derivatives in the measures are wanted
 
+    def within(self, slack: Scalar) -> "Workspace":
+        """One that loses no more mass. A symmetric cost's own sums hold wherever the barycenter has mass."""
+        own = self.own
+        own = own if own is None or own.backend.costs.symmetric else replace(own, slack=slack)
+        return self._replace(cross=replace(self.cross, slack=slack), own=own)
+
 
 class Solved(NamedTuple):
-    """A barycenter with its plans."""
+    """A barycenter with its plans, or their first-order changes."""
 
-    z: Vector
+    psi: Potentials
+    own: Own
     sums: Float[Array, "K n"]  # L
     log_masses: Support
 
 
 class Step(NamedTuple):
     solved: Solved  # what `error` describes
-    updated: Vector
+    psi: Potentials
+    own: Own
     size: Scalar  # of the potentials, in units of epsilon
     error: Scalar
-    underflow: Scalar
+    lost: Scalar
 
 
-def _unsure(step: Step) -> Array:
-    return batch_max(~(step.underflow <= 0.02 * jnp.minimum(step.error, 1) + round_off(step.error)))
+def _slack(error: Scalar) -> Scalar:
+    return 0.02 * jnp.minimum(error, 1) + round_off(error)
 
 
 class Barycentric(Equation, Dual):
-    """The equation for z = (psi, the method's own unknowns), and its fast form."""
+    """The equation for z = (psi, the method's own unknowns), and its fast form.
+
+    As a `Dual`, its nested unknowns are the method's own and the last error, and its result has that error.
+    """
 
     problem: BarycenterProblem
     damping: Scalar
@@ -83,8 +96,20 @@ class Barycentric(Equation, Dual):
     passable: ClassVar[float] = 1e-3
 
     @abc.abstractmethod
-    def outer(self, mixed: Support, own: Own, sums: Sums | None, refine: bool) -> Outer:
-        """The barycenter for `mixed` = sum_k w_k L_k. With `refine`, it may first improve `own`."""
+    def logits(self, mixed: Support, own: Own) -> Support:
+        """log mu up to a constant, for `mixed` = sum_k w_k L_k. It is affine in both."""
+
+    @abc.abstractmethod
+    def penalty(self, log_masses: Support, own: Own, sums: Sums | None) -> Scalar | float:
+        """The method's term of the objective, in units of epsilon."""
+
+    def outer(self, mixed: Support, log_masses: Support, own: Own, sums: Sums | None, refine: bool) -> Outer:
+        """The step of the unknowns that gave these masses. With `refine`, it may first improve both."""
+        return Outer(log_masses, (own, log_masses), own)
+
+    def own_sums(self, own: Own, sums: Sums | None, masses: Support) -> Estimate:
+        """The log-sums S in the equation of the method's unknowns: own + S = log mu, up to a constant."""
+        return own, own
 
     def own_start(self) -> Own:
         return jnp.zeros((0, self.problem.geometry.shape[0]), self.epsilon.dtype)
@@ -112,6 +137,10 @@ class Barycentric(Equation, Dual):
         """The method's unknowns for a warm start, from those of another problem."""
         return own
 
+    def settled(self, own: Own, log_masses: Support, residual: Own) -> tuple[Own, Support]:
+        """Both as a result, where a step's shortcuts have left this residual in the equation of `own`."""
+        return own, log_masses
+
     def magnification(self) -> Scalar | float:
         """How much more the error feels round-off than Sinkhorn's does."""
         return 1 / self.damping
@@ -132,7 +161,11 @@ class Barycentric(Equation, Dual):
     def epsilon(self) -> Scalar:
         return self.problem.epsilon
 
-    def split(self, z: Vector) -> tuple[Float[Array, "K m"], Own]:
+    @property
+    def weights(self) -> Array:
+        return self.problem.weights
+
+    def split(self, z: Vector) -> tuple[Potentials, Own]:
         measures = self.problem.measures
         psi, own = jnp.split(z, [measures.size])
         return psi.reshape(measures.shape), own.reshape(-1, self.problem.geometry.shape[0])
@@ -157,12 +190,6 @@ class Barycentric(Equation, Dual):
         """A workspace for these measures, on the kernels of another."""
         return workspace._replace(log_measures=log_weights(self.problem.measures))
 
-    def fallback(self, workspace: Workspace) -> Workspace:
-        """A fast workspace made exact. A symmetric cost's sums hold wherever the barycenter has mass."""
-        own = workspace.own
-        own = own if own is None or own.backend.costs.symmetric else own.exact()
-        return workspace._replace(cross=workspace.cross.exact(), own=own)
-
     def mix(self, sums: Float[Array, "K n"]) -> Support:
         """sum_k w_k L_k, which is -inf at a point that a measure in use cannot reach."""
         w = self.problem.weights
@@ -170,46 +197,78 @@ class Barycentric(Equation, Dual):
             ((sums == -jnp.inf) & (w > 0)[:, None]).any(0), -jnp.inf, dot(w, finite_or_zero(sums))
         )
 
-    def mixed(self, solved: Solved) -> Support:
-        """`mix` at a solution, whose sums are finite."""
-        return jnp.where(solved.log_masses == -jnp.inf, -jnp.inf, dot(self.problem.weights, solved.sums))
+    def at(self, measures: Potentials, weights: Array) -> Self:
+        return replace(self, problem=replace(self.problem, measures=measures, weights=weights))
 
-    def value(self, solved: Solved) -> Scalar:
-        """The objective, in units of epsilon."""
-        (psi, own), mixed, problem = self.split(solved.z), self.mixed(solved), self.problem
-        outer = self.outer(mixed, own, self.exact().own, refine=False)
-        gain = dot(problem.weights, row_sums(problem.measures * psi))
-        return gain - dot(exp(outer.log_masses), finite_or_zero(mixed)) + outer.penalty
+    def dual(self, psi: Potentials, own: Own, shift: Support | float = 0.0) -> Scalar:
+        """The objective less its `gain`, in units of epsilon. Their sum is stationary at the solution.
 
-    def metric(self) -> Float[Array, "K m"]:
+        The shift is added to the mixed sums, so the derivative in it is minus the barycenter.
+        """
+        workspace = self.exact()
+        mixed = self.mix(workspace.cross(psi, self.problem.measures)[0]) + shift
+        top = peak(mixed, 0)[0]  # an offset of the costs would magnify the round-off of the derivatives
+        log_masses = log_softmax(self.logits(mixed - top, own))
+        mean = dot(exp(log_masses), finite_or_zero(mixed - top))
+        return self.penalty(log_masses, own, workspace.own) - mean - top
+
+    def gain(self, psi: Potentials) -> Scalar:
+        return dot(self.problem.weights, row_sums(self.problem.measures * psi))
+
+    def metric(self) -> Potentials:
         """The inner product of the potentials. A measure of weight zero needs its plan too."""
         nu, w = self.problem.measures, self.problem.weights
         return jnp.maximum(w, 0.03 / len(w))[:, None] * nu
 
-    def step(self, z: Vector, workspace: Workspace, refine: bool = True) -> Step:
-        (psi, own), nu, w = self.split(z), self.problem.measures, self.problem.weights
-        L, underflow = workspace.cross(psi, nu, workspace.log_measures)
-        mixed, L = (self.mix(L), finite_or_zero(L)) if workspace.cross.gibbs is None else (dot(w, L), L)
-        outer = self.outer(mixed, own, workspace.own, refine)
-        mu = exp(outer.log_masses)
-        back, underflow_back = workspace.cross.T(outer.log_masses - L)
-        target = -finite_or_zero(back)
+    def damped(self, psi: Potentials, target: Potentials) -> Potentials:
+        """The next potentials, with <nu_k, psi_k> = 0. An empty bin takes its target at once."""
+        nu = self.problem.measures
+        psi = jnp.where(nu > 0, psi + self.damping * (target - psi), target)
+        return psi - row_sums(nu * psi)[:, None]
+
+    def rows(
+        self, psi: Potentials, own: Own, workspace: Workspace
+    ) -> tuple[tuple[Array, Support, Support], Scalar]:
+        """L, its mix and the log masses, and the mass that rests on lost terms."""
+
+        def with_sums(cross: Sums) -> tuple[tuple[Array, Support, Support], Scalar]:
+            L, underflow = cross(psi, self.problem.measures, workspace.log_measures)
+            mixed, L = (self.mix(L), finite_or_zero(L)) if cross.gibbs is None else (dot(self.weights, L), L)
+            log_masses = log_softmax(self.logits(mixed, own))
+            return (L, mixed, log_masses), cross.lost(underflow, exp(log_masses))
+
+        return workspace.cross.surely(with_sums)
+
+    def step(self, psi: Potentials, own: Own, workspace: Workspace, refine: bool = True) -> Step:
+        nu, ((L, mixed, log_masses), lost) = self.problem.measures, self.rows(psi, own, workspace)
+        outer = self.outer(mixed, log_masses, own, workspace.own, refine)
+        (back, _), lost_back = workspace.cross.T.under(nu, outer.log_masses - L)
+        target, lost = -finite_or_zero(back), lost + lost_back + outer.lost
         marginal_error = row_sums(lax.stop_gradient(nu * jnp.abs(capped_exp(psi - target, 60) - 1))).max()
-        # An empty bin has no part in the step, so it takes its exact potential at once.
-        updated = jnp.where(nu > 0, psi + self.damping * (target - psi), target)
-        updated = updated - row_sums(nu * updated)[:, None]  # the gauge <nu_k, psi_k> = 0
-        underflow = dot(underflow, mu).max() + row_sums(underflow_back * nu).max()
         return Step(
-            solved=Solved(self.join(jnp.where(nu > 0, psi, target), outer.used), L, outer.log_masses),
-            updated=self.join(updated, self.schedule(own, outer, marginal_error)),
-            size=(row_sums(nu * jnp.abs(psi)) + dot(jnp.abs(L), mu)).mean(),
-            error=marginal_error + lax.stop_gradient(outer.error),
-            underflow=underflow + outer.underflow,
+            solved=Solved(jnp.where(nu > 0, psi, target), outer.found[0], L, outer.found[1]),
+            psi=self.damped(psi, target),
+            own=self.schedule(own, outer, marginal_error),
+            size=(row_sums(nu * jnp.abs(psi)) + dot(jnp.abs(L), exp(outer.log_masses))).mean(),
+            error=marginal_error + lax.stop_gradient(outer.error) + 2 * lost,
+            lost=lost,
         )
 
     def update(self, z: Vector) -> tuple[Vector, Scalar]:
-        step = self.step(z, self.exact())
-        return step.updated, step.error
+        step = self.step(*self.split(z), self.exact())
+        return self.join(step.psi, step.own), step.error
+
+    def for_tangents(self, moving: bool = False) -> Workspace:
+        return self.fast(self.epsilon, False, moving).within(
+            jnp.asarray(TANGENT_SLACK * round_off(self.epsilon))
+        )
+
+    def frozen(self, z: Vector) -> Callable[[Vector], Vector]:
+        workspace = self.for_tangents()
+        return lambda offset: self.join(*self.step(*self.split(z + offset), workspace)[1:3])
+
+    def active(self) -> Array:
+        return self.join(self.problem.measures > 0, jnp.ones(self.own_start().shape, bool))
 
     def precision(self) -> Scalar:
         # Mass that crosses between distant groups is little of the residual, and may be most of the result.
@@ -226,24 +285,27 @@ class Barycentric(Equation, Dual):
         return point, self.fast(point.temperature, wide=True)
 
     def evaluate(self, workspace: Workspace, point: Point, count: Array) -> Evaluation:
-        """A fast step, or an exact one if underflow could matter to it."""
-        z = self._unknowns(point)
-        fast = self.step(z, workspace)
-        step = lax.cond(_unsure(fast), lambda: self.step(z, self.fallback(workspace)), lambda: fast)
-        return self._evaluation(z, step)
+        return self.attempt(workspace.within(_slack(point.nested[1])), point, count)[0]
 
     def attempt(self, workspace: Workspace, point: Point, count: Array) -> tuple[Evaluation, Array]:
-        z = self._unknowns(point)
-        fast = self.step(z, workspace)
-        return self._evaluation(z, fast), ~_unsure(fast)
+        psi, (own, before) = point.anchor / point.temperature + point.offset, point.nested
+        step = self.step(psi, own, workspace)
+        noise = round_off(psi) * (BOOST_NOISE + step.size) * self.magnification()
+        seen = Evaluation(
+            step.psi - psi,
+            self.metric(),
+            (step.own, step.error),
+            step.error,
+            noise,
+            (step.solved, step.error),
+        )
+        return seen, ~batch_max(~(step.lost <= _slack(before)))
 
-    def _unknowns(self, point: Point) -> Vector:
-        return self.join(point.anchor / point.temperature + point.offset, point.nested)
-
-    def _evaluation(self, z: Vector, step: Step) -> Evaluation:
-        psi, own = self.split(step.updated)
-        noise = round_off(z) * (BOOST_NOISE + step.size) * self.magnification()
-        return Evaluation(psi - self.split(z)[0], self.metric(), own, step.error, noise, step.solved)
+    def blank(self) -> Solved:
+        psi, own = jnp.zeros_like(self.problem.measures), self.own_start()
+        return Solved(
+            psi, own, jnp.zeros((len(psi), own.shape[1]), psi.dtype), jnp.zeros(own.shape[1], psi.dtype)
+        )
 
 
 class Method(eqx.Module):

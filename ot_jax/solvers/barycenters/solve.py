@@ -10,16 +10,17 @@ from jaxtyping import Array, Scalar
 
 from ot_jax.core.arrays import finite_or_zero, log_weights
 from ot_jax.core.batching import chunked_under_vmap
+from ot_jax.core.elementary import exp
 from ot_jax.core.faults import nan_if
 from ot_jax.iteration.annealing import SPREAD_AT_TOP, Annealed, levels, widest
 from ot_jax.iteration.equation import Vector
-from ot_jax.iteration.implicit import Implicit
+from ot_jax.iteration.linear import Implicit
 from ot_jax.iteration.loop import Loop, Run
 from ot_jax.iteration.status import Solution, ending
 from ot_jax.iteration.unrolled import Adjoint, Unrolled, check_adjoint, unroll
 from ot_jax.solvers.barycenters import extragradient
-from ot_jax.solvers.barycenters.derivative import differentiable
-from ot_jax.solvers.barycenters.equation import Barycentric, Method, Solved, Workspace
+from ot_jax.solvers.barycenters.derivative import masses
+from ot_jax.solvers.barycenters.equation import Barycentric, Method, Solved, Support
 from ot_jax.solvers.certified.extragradient import Extragradient, Start
 from ot_jax.solvers.entropic.accuracy import tightened
 
@@ -46,12 +47,6 @@ def choose_adjoint(method: Any, adjoint: Any) -> Adjoint:
     return Unrolled() if adjoint is None else check_adjoint(adjoint)
 
 
-def _read(equation: Barycentric, z: Vector, workspace: Workspace) -> tuple[Solved, Scalar]:
-    """One exact step, which measures the error of what is returned."""
-    step = equation.step(z, workspace, refine=False)
-    return step.solved, step.error
-
-
 def _iterate(
     accelerate: bool | Extragradient,
     loop: Loop,
@@ -61,30 +56,32 @@ def _iterate(
     warm: Array,
     invalid: Array,
 ) -> tuple[Run, Solved, Scalar]:
-    problem, epsilon = equation.problem, equation.epsilon
+    problem, epsilon, (psi, own) = equation.problem, equation.epsilon, equation.split(start)
+    exact = equation.exact(epsilon)
     if isinstance(accelerate, Extragradient):
-        psi = equation.split(start)[0]
         run = extragradient.iterate(
             accelerate, True, loop, problem, Start(psi, 1 / epsilon, epsilon * psi), warm, invalid
         )
         psi = run.state[0].upper.point.anchor / epsilon - finite_or_zero(log_weights(problem.measures))
-        z = (psi - (problem.measures * psi).sum(1, keepdims=True)).ravel()
-    else:
-        top: Array | int = 0
-        if accelerate:
-            ones = jnp.ones(problem.geometry.shape[0], epsilon.dtype)
-            limit = widest(epsilon) if problem.first.costs.forbids else math.inf
-            top = levels(
-                problem.first.survey(ones, problem.typical, limit).spread / (SPREAD_AT_TOP * epsilon)
-            )
-        solver = Annealed(equation, epsilon, tight, problem.tol, loop.max_steps, accelerate, top)
-        psi, own = equation.split(start)
-        blank = Solved(
-            start, jnp.zeros((len(psi), own.shape[1]), psi.dtype), jnp.zeros(own.shape[1], psi.dtype)
-        )
-        run = loop.run(solver, solver.init(epsilon * psi, own, blank, warm=warm, skip=invalid))
-        z = run.state.result.z
-    return run._replace(state=None), *_read(equation, z, equation.exact(epsilon))
+        step = equation.step(psi - (problem.measures * psi).sum(1, keepdims=True), own, exact, refine=False)
+        return run._replace(state=None), step.solved, step.error
+    top: Array | int = 0
+    if accelerate:
+        ones = jnp.ones(problem.geometry.shape[0], epsilon.dtype)
+        limit = widest(epsilon) if problem.first.costs.forbids else math.inf
+        top = levels(problem.first.survey(ones, problem.typical, limit).spread / (SPREAD_AT_TOP * epsilon))
+    solver = Annealed(equation, epsilon, tight, problem.tol, loop.max_steps, accelerate, top)
+    blank = equation.blank(), jnp.full_like(tight, jnp.nan)
+    run = loop.run(
+        solver, solver.init(epsilon * psi, (own, jnp.ones_like(tight)), blank, warm=warm, skip=invalid)
+    )
+    found, error = run.state.result
+    # The fast sums are accurate only where there is mass, and a loss may take the logarithm of the rest.
+    (sums, _, log_masses), _ = equation.rows(found.psi, found.own, exact)
+    own, log_masses = equation.settled(
+        found.own, log_masses, jnp.fmax(log_masses - found.log_masses, -1e4)[None]
+    )
+    return run._replace(state=None), Solved(found.psi, own, sums, log_masses), error
 
 
 def solve(
@@ -94,12 +91,10 @@ def solve(
     accelerate: bool | Extragradient,
     adjoint: Adjoint,
     loop: Loop,
-) -> tuple[Solved, Solution]:
-    """The differentiable results, and how the run ended."""
-    tol, warm = (
-        lax.stop_gradient(equation.problem.tol),
-        jnp.array(False) if start is None else jnp.isfinite(start).all(),
-    )
+) -> tuple[Support, Vector, Solution]:
+    """The masses, the unknowns, and how the run ended. The unknowns have derivatives only if unrolled."""
+    tol = lax.stop_gradient(equation.problem.tol)
+    warm = jnp.array(False) if start is None else jnp.isfinite(start).all()
 
     def first(psi: Array) -> Vector:
         cold = equation.join(psi, equation.own_start())
@@ -107,7 +102,8 @@ def solve(
 
     if isinstance(adjoint, Unrolled):
         run = unroll(equation, first(equation.first_potentials()), tol, invalid, loop)
-        solved, error = _read(equation, run.state.z, equation.exact())
+        step = equation.step(*equation.split(run.state.z), equation.exact(), refine=False)
+        solved, error, mu = step.solved, step.error, exp(step.solved.log_masses)
     else:
         iterate = chunked_under_vmap(
             functools.partial(_iterate, accelerate, loop),
@@ -118,6 +114,6 @@ def solve(
         z = first(jnp.zeros_like(equation.problem.measures))
         tight = tightened(tol, equation, to=FOR_DERIVATIVES)
         run, solved, error = iterate(*lax.stop_gradient((equation, z, tight, warm, invalid)))
-        solved = differentiable(equation, solved, options=adjoint)
+        mu = masses(equation, solved, options=adjoint)
     invalid |= jnp.isnan(error)
-    return nan_if(solved, invalid), ending(run, loop, error, tol, invalid)
+    return *nan_if((mu, equation.join(*solved[:2])), invalid), ending(run, loop, error, tol, invalid)

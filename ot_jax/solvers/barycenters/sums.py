@@ -11,20 +11,28 @@ from jaxtyping import Array, Scalar
 
 from ot_jax.backends.base import Backend
 from ot_jax.backends.gibbs import Estimate, Gibbs
-from ot_jax.core.arrays import finite_or_zero, log_weights, replace
+from ot_jax.core.arrays import T as Result
+from ot_jax.core.arrays import log_weights, replace, row_sums, where_finite
+from ot_jax.core.batching import batch_max
 from ot_jax.core.blocks import GPU_SMALL_BLOCK
 from ot_jax.core.derivatives import differentiated
 from ot_jax.core.devices import on_gpu
 from ot_jax.core.sharding import over_mesh
 
+CPU_SMALL_BLOCK = 2**17  # numbers that stay in cache
+
 
 class Sums(eqx.Module):
-    """h -> log sum_j weights_j exp(h_j - C_ij / epsilon), for each row of h. It is exact without `gibbs`."""
+    """h -> log sum_j weights_j exp(h_j - C_ij / epsilon), for each row of h. It is exact without `gibbs`.
+
+    `slack` is the mass that may rest on terms lost to underflow, before `surely` takes the exact sums.
+    """
 
     backend: Backend
     epsilon: Scalar
     stacked: bool = eqx.field(static=True, default=False)
     gibbs: Gibbs | None = None
+    slack: Scalar | None = None
     mesh: jax.sharding.Mesh | None = eqx.field(static=True, default=None)  # splits the measures
 
     def fast(self, wide: bool, moving: bool = False) -> Self:
@@ -34,7 +42,30 @@ class Sums(eqx.Module):
         return replace(self, gibbs=(jax.vmap(build) if self.stacked else build)(self.backend))
 
     def exact(self) -> Self:
-        return replace(self, gibbs=None)
+        return replace(self, gibbs=None, slack=None)
+
+    def surely(self, fn: Callable[["Sums"], tuple[Result, Scalar]]) -> tuple[Result, Scalar]:
+        """`fn(self)`, which gives a result and its `lost` mass. If that is too much, it is redone exactly."""
+        fast = fn(self)
+        if self.slack is None or self.gibbs is None:
+            return fast
+        exact = jax.checkpoint(lambda: fn(self.exact()))  # or a derivative would store the unused branch
+        return lax.cond(batch_max(~(fast[1] <= self.slack)), exact, lambda: fast)
+
+    def lost(self, underflow: Array, masses: Array) -> Scalar:
+        """The most of these masses, in any row, that rests on lost terms."""
+        if self.gibbs is None:
+            return jnp.zeros((), underflow.dtype)
+        return row_sums(lax.stop_gradient(underflow * masses)).max()
+
+    def under(self, masses: Array, h: Array, *weights: Array | None) -> tuple[Estimate, Scalar]:
+        """The sums, accurate where these masses lie."""
+
+        def estimate(sums: Sums) -> tuple[Estimate, Scalar]:
+            found = sums(h, *weights)
+            return found, sums.lost(found[1], masses)
+
+        return self.surely(estimate)
 
     @property
     def T(self) -> Self:
@@ -69,18 +100,15 @@ class Sums(eqx.Module):
         return self.gibbs.log_sums(h, guide)
 
     def _exactly(self, h: Array, weights: Array | None) -> Estimate:
-        # An infinity that met epsilon would spoil its derivative.
-        g = jnp.where(h == -jnp.inf, -jnp.inf, self.epsilon * finite_or_zero(h))
+        g = where_finite(lambda h: self.epsilon * h, h)
         sums = self.each(lambda backend, g, w: backend.softmin(g, w, self.epsilon), g, weights)
-        empty = sums == jnp.inf
-        logs = jnp.where(empty, -jnp.inf, -jnp.where(empty, 0, sums) / self.epsilon)
-        return logs, jnp.zeros_like(sums)
+        return -where_finite(lambda f: f / self.epsilon, sums), jnp.zeros_like(sums)
 
     def each(self, fn: Callable[..., Array], *arrays: Array | None) -> Array:
-        """`fn(backend, *rows)` for one measure after another, or on a GPU for all the small ones at once."""
+        """`fn(backend, *rows)` for one measure after another, or for all the small ones at once."""
         if self.stacked:
             return lax.map(lambda inputs: fn(*inputs), (self.backend, *arrays))
-        small = len(jax.tree.leaves(arrays)[0]) * self.backend.workspace() <= GPU_SMALL_BLOCK
-        if small and on_gpu():
+        numbers = len(jax.tree.leaves(arrays)[0]) * self.backend.workspace()
+        if numbers <= (GPU_SMALL_BLOCK if on_gpu() else CPU_SMALL_BLOCK):
             return jax.vmap(lambda rows: fn(self.backend, *rows))(arrays)
         return lax.map(lambda rows: fn(self.backend, *rows), arrays)

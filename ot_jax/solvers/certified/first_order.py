@@ -14,7 +14,8 @@ from ot_jax.core.batching import chunked_under_vmap
 from ot_jax.core.eager import quick_jit
 from ot_jax.core.elementary import log
 from ot_jax.core.faults import Faults, any_fault, nan_if, non_negative_fault
-from ot_jax.iteration.implicit import Implicit, envelope, implicit
+from ot_jax.iteration.implicit import envelope, implicit
+from ot_jax.iteration.linear import Implicit
 from ot_jax.iteration.loop import Loop, Run
 from ot_jax.iteration.status import cost_fault, ending
 from ot_jax.iteration.undefined import undefined

@@ -13,7 +13,7 @@ from ot_jax.core.devices import scalar_loops
 from ot_jax.core.eager import quick_jit
 from ot_jax.core.faults import Faults
 from ot_jax.geometry import Geometry, Grid
-from ot_jax.iteration.implicit import Implicit
+from ot_jax.iteration.linear import Implicit
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import Status
 from ot_jax.iteration.unrolled import check_adjoint

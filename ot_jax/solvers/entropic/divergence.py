@@ -20,7 +20,7 @@ from ot_jax.core.elementary import capped_exp
 from ot_jax.core.faults import Faults, any_fault, scalar_faults
 from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import backend_of, padded_shape, prepared, self_geometries
-from ot_jax.iteration.implicit import Implicit
+from ot_jax.iteration.linear import Implicit
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import Solution, cost_fault
 from ot_jax.iteration.unrolled import Adjoint, Unrolled
@@ -171,8 +171,8 @@ def _divergence(
 ) -> tuple[DivergenceSolution, Faults]:
     problem, faults = inputs.problem()
     faults |= scalar_faults(inputs.epsilon, inputs.tol)
-    equations = [problem]
-    for geometry, w in zip(self_geometries(inputs.geometry), inputs.measures(), strict=True):
+    equations, measures = [problem], problem.weights if inputs.uniform else inputs.measures()
+    for geometry, w in zip(self_geometries(inputs.geometry), measures, strict=True):
         kind = Symmetric if problem.balanced and backend_of(geometry).costs.symmetric else Problem
         equations.insert(0, kind(prepared(geometry, w, w), w, w, problem.epsilon, problem.marginal))
     tolerances = Tolerances.of(inputs.tol, (inputs.a, inputs.b), equations, FOR_LOSSES)
@@ -250,8 +250,10 @@ def _solve_terms(
     def term(earlier: tuple[Array, Scalar], index: Array) -> tuple[tuple[Array, Scalar], Outcome]:
         g_b, total = earlier
         aim = select(index == 2, tolerances._replace(baseline=total / 2), own)
-        candidates = lax.stop_gradient(list(zip(problems, (*starts[:2], cross_start(g_b)), strict=True)))
-        problem, start = jax.tree.map(functools.partial(lax.select_n, index), *candidates)
+        problem, start = jax.tree.map(
+            lambda x, y, z: x if x is y is z else lax.select_n(index, *lax.stop_gradient((x, y, z))),
+            *zip(problems, (*starts[:2], cross_start(g_b)), strict=True),
+        )
         outcome = run(
             lambda: iterate(problem, start, aim, invalid, symmetric & (index < 2), options),
             unchanged & (index == 0),

@@ -70,6 +70,11 @@ class Inputs(eqx.Module):
         geometry, (a, b) = padded_measures(self.geometry, (self.a, self.b), shape, self.epsilon.dtype)
         return replace(self, geometry=geometry, a=a, b=b)
 
+    @property
+    def uniform(self) -> bool:
+        """Whether both sides have the same weights, which a program then handles once."""
+        return self.a is None and self.b is None and len(set(self.geometry.shape)) == 1
+
     def measures(self) -> tuple[Rows, Columns]:
         (n, m), dtype = self.geometry.shape, self.epsilon.dtype
         return flat_weights(self.a, n, dtype), flat_weights(self.b, m, dtype)
@@ -92,7 +97,9 @@ class Inputs(eqx.Module):
             faults = weight_faults("a", a) | weight_faults("b", b)
             faults |= fault(~fits, "`mass` must be positive, and at most the mass of `a` and that of `b`.")
         epsilon = with_trusted_slope(self.epsilon, len(a) * len(b))
-        problem = Problem(prepared(self.geometry, a, b), a, b, epsilon, self.marginal())
+        problem = Problem(
+            prepared(self.geometry, a, b), a, a if self.uniform else b, epsilon, self.marginal()
+        )
         return problem, geometry_faults(self.geometry) | faults
 
 

@@ -6,7 +6,7 @@ import equinox as eqx
 
 from ot_jax.backends.base import Backend
 from ot_jax.core.arrays import check_count, check_flag
-from ot_jax.iteration.implicit import Implicit
+from ot_jax.iteration.linear import Implicit
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.unrolled import Adjoint, Unrolled, check_adjoint
 from ot_jax.solvers.entropic.penalty import Penalty

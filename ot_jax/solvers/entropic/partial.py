@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Scalar
 
-from ot_jax.core.arrays import largest, round_off
+from ot_jax.core.arrays import largest, round_off, where_finite
 from ot_jax.core.elementary import capped_exp, log
 from ot_jax.iteration.roots import find_root
 from ot_jax.solvers.entropic.marginal import Marginal, Pair
@@ -40,22 +40,16 @@ def threshold(s: Array, w: Array, mass: Scalar) -> Scalar:
     return t + lax.stop_gradient(bounded - t)
 
 
-def _over(softmin: Array, epsilon: Scalar) -> Array:
-    """The quotient. An infinity must not meet the derivative of epsilon."""
-    finite = softmin != jnp.inf
-    return jnp.where(finite, jnp.where(finite, softmin, 0) / epsilon, jnp.inf)
-
-
 class Capped(Marginal):
     """The weights are bounds."""
 
     mass: Scalar
 
     def multiplier(self, softmin: Callable[[], Array], w: Array, nu: Scalar, epsilon: Scalar) -> Scalar:
-        return threshold(_over(softmin(), epsilon), w, self.mass)
+        return threshold(where_finite(lambda s: s / epsilon, softmin()), w, self.mass)
 
     def respond(self, side: int, softmin: Array, multiplier: Scalar, epsilon: Scalar) -> Pair:
-        s, t = _over(softmin, epsilon), multiplier
+        s, t = where_finite(lambda s: s / epsilon, softmin), multiplier
         free = s >= t
         return jnp.where(free, epsilon * t, softmin), jnp.where(free, t - jnp.minimum(s, t + 1000), 0)
 

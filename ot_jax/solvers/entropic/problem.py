@@ -11,7 +11,7 @@ from jaxtyping import Array, Scalar
 from ot_jax.backends.anchored import Softmins
 from ot_jax.backends.base import Backend
 from ot_jax.backends.kernel import Kernel, Scaling
-from ot_jax.core.arrays import Columns, Rows, tiny
+from ot_jax.core.arrays import Columns, Rows, anywhere, tiny
 from ot_jax.core.elementary import expm1
 from ot_jax.core.fusion import totals
 from ot_jax.geometry.base import Geometry, backend_of
@@ -64,7 +64,7 @@ class Problem(Equation):
         """A cheap hint that this is a measure against itself."""
         if len(self.a) != len(self.b):
             return jnp.array(False)
-        return (self.a == self.b).all() & self.backend.costs.looks_symmetric()
+        return ~anywhere(self.a != self.b) & self.backend.costs.looks_symmetric()
 
     def potentials(self, z: Array) -> tuple[Rows, Columns]:
         """Split a vector of unknowns into f and g. One of a single side's length stands for both."""

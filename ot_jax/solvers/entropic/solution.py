@@ -11,7 +11,8 @@ from ot_jax.core.arrays import replace
 from ot_jax.core.eager import resized
 from ot_jax.geometry.base import resized_geometry
 from ot_jax.geometry.point_cloud import as_points
-from ot_jax.iteration.implicit import Implicit, envelope, implicit
+from ot_jax.iteration.implicit import envelope, implicit
+from ot_jax.iteration.linear import Implicit
 from ot_jax.iteration.status import Solution
 from ot_jax.iteration.unrolled import Adjoint, Unrolled
 from ot_jax.plans.lazy import Plan, batch_shape, entropic_map, transport_cost

@@ -8,13 +8,13 @@ from jax import lax
 from jaxtyping import Array, Scalar
 
 from ot_jax.backends.base import Backend, Survey
-from ot_jax.core.arrays import log_weights, replace, round_off, select
+from ot_jax.core.arrays import anywhere, log_weights, replace, round_off, select
 from ot_jax.core.batching import batch_max, chunked_under_vmap
 from ot_jax.core.elementary import expm1
 from ot_jax.core.faults import nan_if
 from ot_jax.core.fusion import extent, separate_sums
 from ot_jax.iteration.annealing import COOLING, SPREAD_AT_TOP, Annealed, levels, widest
-from ot_jax.iteration.implicit import Implicit
+from ot_jax.iteration.linear import Implicit
 from ot_jax.iteration.loop import Loop, Run
 from ot_jax.iteration.status import ending, tolerance
 from ot_jax.iteration.unrolled import unroll
@@ -80,7 +80,7 @@ def ascend(
     spread, prices = survey or backend.survey(a, b, widest(epsilon) if forbids else math.inf)
     warm, centre = jnp.array(False), zero
     if start is not None:
-        warm = jnp.isfinite(start).all()
+        warm = ~anywhere(~jnp.isfinite(start))
         start = jnp.where(warm, start, 0)
         centre = problem.marginal.centre(1, start, b)
     start = jnp.zeros_like(b) if start is None else start

@@ -19,7 +19,8 @@ from ot_jax.core.clouds import Clouds
 from ot_jax.core.eager import quick_jit
 from ot_jax.core.faults import Faults, any_fault, fault, nan_if, positive_fault, scalar_faults
 from ot_jax.geometry.point_cloud import as_points
-from ot_jax.iteration.implicit import Implicit, implicit
+from ot_jax.iteration.implicit import implicit
+from ot_jax.iteration.linear import Implicit
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import Solution, ending
 from ot_jax.iteration.undefined import undefined

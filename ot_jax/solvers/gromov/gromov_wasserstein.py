@@ -14,7 +14,7 @@ from ot_jax.core.eager import quick_jit, resized
 from ot_jax.core.faults import Faults
 from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import backend_of
-from ot_jax.iteration.implicit import Implicit
+from ot_jax.iteration.linear import Implicit
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import Solution
 from ot_jax.plans.lazy import Plan, batch_shape

@@ -15,7 +15,8 @@ from ot_jax.core.batching import batch_max, chunked_under_vmap
 from ot_jax.core.derivatives import with_derivatives
 from ot_jax.core.elementary import log
 from ot_jax.core.faults import Faults, any_fault, nan_if
-from ot_jax.iteration.implicit import Implicit, envelope, implicit, stationary
+from ot_jax.iteration.implicit import envelope, implicit, stationary
+from ot_jax.iteration.linear import Implicit
 from ot_jax.iteration.loop import Loop, Run
 from ot_jax.iteration.status import Solution, cost_fault, ending
 from ot_jax.iteration.undefined import undefined

@@ -17,7 +17,8 @@ from ot_jax.core.arrays import round_off, tangent_only, tiny
 from ot_jax.core.clouds import Parts
 from ot_jax.core.derivatives import with_derivatives
 from ot_jax.iteration.equation import Equation, Vector
-from ot_jax.iteration.implicit import Implicit, implicit
+from ot_jax.iteration.implicit import implicit
+from ot_jax.iteration.linear import Implicit
 from ot_jax.solvers.entropic.penalty import bounded_exp
 from ot_jax.solvers.line.dual import Sorted
 from ot_jax.solvers.line.measures import Certified

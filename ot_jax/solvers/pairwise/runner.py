@@ -23,7 +23,7 @@ from ot_jax.core.devices import on_cpu
 from ot_jax.core.eager import quick_jit, resized
 from ot_jax.core.faults import Faults, any_fault, scalar_faults
 from ot_jax.geometry.point_cloud import PointCloud
-from ot_jax.iteration.implicit import Implicit
+from ot_jax.iteration.linear import Implicit
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import cost_fault
 from ot_jax.solvers.entropic.accuracy import FOR_LOSSES, Tolerances

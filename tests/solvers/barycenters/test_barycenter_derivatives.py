@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import reference
 from cases import assert_close, cast, digits, small_digits
+from scipy.special import log_softmax, logsumexp
 
 import ot_jax as otx
 
@@ -157,3 +158,60 @@ def test_the_potential_of_a_distant_empty_bin():
         return 4e-3 * (np.log(v) - (nu * np.log(v)).sum(1, keepdims=True))
 
     assert_close(jax.jit(jax.jacfwd(ours))(0.0), reference.slope(theirs), 1e-3)
+
+
+def in_logarithms(C, measures, weights, epsilon, smoothing, tilt=0):
+    """log mu and the potentials g, with no floor on any mass. IBP's if `smoothing` is None.
+
+    `tilt . mu` is added to the objective.
+    """
+    log_nu, w = np.log(measures / measures.sum(1, keepdims=True)), weights / weights.sum()
+    psi, log_d, K = np.zeros_like(log_nu), np.zeros(len(C)), -C / epsilon
+    for _ in range(2500):
+        L = logsumexp(K + (psi + log_nu)[:, None], 2)
+        mixed = w @ L - tilt / epsilon
+        log_mu = log_softmax(mixed if smoothing is None else (mixed + log_d) / (1 + smoothing))
+        psi = -logsumexp(K.T + (log_mu - L)[:, None], 2)
+        log_d += (log_mu - log_d - logsumexp(K + log_d, 1)) / 2
+    return log_mu, epsilon * psi
+
+
+LINE = np.linspace(0, 1, 40)
+
+
+@pytest.mark.parametrize(("method", "smoothing"), [(otx.IBP(), None), (otx.Debiased(), 0.01)])
+def test_gradients_in_nearly_empty_bins(method, smoothing):
+    bumps = np.exp(-((LINE - np.array([[0.2], [0.8]])) ** 2) / 0.001)
+    measures, weights = np.float32([[1.1, 0.9], [0.9, 1.1]] @ bumps), np.array([0.3, 0.7])
+    C, probe = reference.grid_cost((40,)), (LINE - 0.5) ** 2
+
+    def ours(measures):
+        solution = otx.barycenter(otx.Grid(40), measures, weights, epsilon=0.003, method=method)
+        return jnp.stack([solution.masses @ probe, solution.value])
+
+    of_masses, of_value = jax.jit(jax.jacrev(ours))(measures)
+    # No difference resolves a bin of 1e-36. But the value's gradient is g, and a loss's is g's under a tilt.
+    h, nu = 1e-6, np.float64(measures / measures.sum(1, keepdims=True))
+    with np.errstate(divide="ignore"):
+        g = in_logarithms(C, nu, weights, 0.003, smoothing)[1]
+        tilted = in_logarithms(C, nu, weights, 0.003, smoothing, h * probe)[1]
+    for found, expected in (of_value, g), (of_masses, (tilted - g) / h):
+        expected = weights[:, None] * (expected - (nu * expected).sum(1, keepdims=True))
+        assert_close(found, expected / measures.sum(1, keepdims=True), 0.02)
+
+
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+def test_a_logarithmic_loss_of_the_tails(mode):
+    measures = np.exp(-((LINE - np.array([[0.2], [0.7]])) ** 2) / np.array([[0.005], [0.002]])).round(2)
+    target, C = np.exp(-((LINE - 0.7) ** 2) / 0.01), reference.grid_cost((40,))
+
+    def ours(t):
+        masses = otx.barycenter(otx.Grid(40), measures, jnp.array([0.3 + t, 0.7]), epsilon=0.003).masses
+        return -target @ jnp.log(masses + 1e-20)
+
+    def theirs(t):
+        with np.errstate(divide="ignore"):
+            log_mu = in_logarithms(C, measures, np.array([0.3 + t, 0.7]), 0.003, 0.01)[0]
+        return -target @ np.logaddexp(log_mu, np.log(1e-20))
+
+    assert_close(jax.jit(mode(ours))(0.0), (theirs(1e-4) - theirs(-1e-4)) / 2e-4, 0.02)

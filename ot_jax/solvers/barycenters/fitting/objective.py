@@ -1,6 +1,6 @@
 """The loss of one target as a function of the weights, with its gradient and a model of its Hessian."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
-from ot_jax.core.arrays import dot, replace, round_off, row_sums, select, tiny
+from ot_jax.core.arrays import dot, round_off, row_sums, select, tiny
 from ot_jax.core.batching import batch_max
 from ot_jax.core.elementary import exp
+from ot_jax.core.fusion import extent, totals
 from ot_jax.iteration.annealing import Annealed
 from ot_jax.iteration.dual import Dual, Evaluation, Point
 from ot_jax.iteration.loop import Loop
@@ -19,7 +20,7 @@ from ot_jax.solvers.barycenters import channels
 from ot_jax.solvers.barycenters.channels import over_channels
 from ot_jax.solvers.barycenters.equation import Barycentric, Solved, Support, Workspace
 from ot_jax.solvers.barycenters.fitting.losses import Loss
-from ot_jax.solvers.barycenters.tangent import Linearised, Sources, Tangent
+from ot_jax.solvers.barycenters.tangent import Linearised
 
 INNER_STEPS = 5000  # the most for one barycenter, or its adjoint
 LARGEST_SHIFT = 100.0  # the fast kernel leaves a tangent little room before it overflows
@@ -30,7 +31,7 @@ class Trial(NamedTuple):
 
     weights: Weights
     solved: Solved
-    adjoint: Tangent  # for a shift of unit size
+    adjoint: Solved  # for a shift of unit size
     loss: Scalar
     gradient: Weights
     hessian: Matrix  # Gauss-Newton's, roughly
@@ -44,7 +45,7 @@ class Trial(NamedTuple):
 class _Slopes(NamedTuple):
     """What one channel's adjoint gives."""
 
-    adjoint: Tangent
+    adjoint: Solved
     error: Scalar
     exhausted: Array
     size: Scalar  # of the loss's gradient in the barycenter
@@ -56,7 +57,7 @@ class _Slopes(NamedTuple):
 class Objective(eqx.Module):
     """The loss between the barycenter of the atoms and one target."""
 
-    equation: Barycentric  # for any channel and weights: see `at`
+    equation: Barycentric  # for any channel and weights: see its `at`
     atoms: Float[Array, "C K m"]
     shares: Float[Array, "K C"]
     loss: Loss
@@ -66,14 +67,9 @@ class Objective(eqx.Module):
     axis: int | None = eqx.field(static=True)  # of the channels
     accelerate: bool = eqx.field(static=True)
 
-    def at(self, atoms: Float[Array, "K m"], weights: Weights) -> Barycentric:
-        return replace(self.equation, problem=replace(self.equation.problem, measures=atoms, weights=weights))
-
     def kernels(self, moving: bool = False) -> Workspace:
         """What all targets and channels share."""
-        return self.equation.fast(self.equation.epsilon, wide=False, moving=moving)._replace(
-            log_measures=None
-        )
+        return self.equation.for_tangents(moving)._replace(log_measures=None)
 
     def workspace(self) -> int:
         """About how many numbers a fit holds."""
@@ -89,18 +85,16 @@ class Objective(eqx.Module):
 
     def blank(self, weights: Weights) -> Trial:
         """A point from which to start the first evaluation."""
-        count, _, _ = self.atoms.shape
-        z = self.equation.join(self.atoms[0], self.equation.own_start())
-        n, inf = self.equation.problem.geometry.shape[0], jnp.full((), jnp.inf, z.dtype)
-        zeros = [jnp.zeros((count, *shape), z.dtype) for shape in (z.shape, (len(weights), n), (n,))]
+        zeros = jax.tree.map(lambda x: jnp.stack([x] * len(self.atoms)), self.equation.blank())
+        inf = jnp.full((), jnp.inf, weights.dtype)
         return Trial(
             weights=weights,
-            solved=Solved(*zeros),
-            adjoint=Tangent(*zeros),
+            solved=zeros,
+            adjoint=zeros,
             loss=inf,
             gradient=jnp.zeros_like(weights),
-            hessian=jnp.eye(len(weights), dtype=z.dtype),
-            bending=jnp.eye(len(weights), dtype=z.dtype),
+            hessian=jnp.eye(len(weights), dtype=weights.dtype),
+            bending=jnp.eye(len(weights), dtype=weights.dtype),
             excess=inf,
             uncertainty=inf,
             error=inf,
@@ -123,15 +117,17 @@ class Objective(eqx.Module):
         """
 
         def barycenter(atoms: Array, start: Solved) -> tuple[Solved, Scalar, Array]:
-            equation = self.at(atoms, weights)
+            equation = self.equation.at(atoms, weights)
             problem = _Barycenter(equation, equation.with_measures(kernels))
-            return _iterate(problem, equation, start, tol, enough, self.accelerate)
+            return _iterate(
+                problem, start._replace(own=equation.revived(start.own)), tol, enough, self.accelerate
+            )
 
-        def adjoint(atoms: Array, solved: Solved, slope: Support, start: Tangent) -> _Slopes:
-            equation = self.at(atoms, weights)
+        def adjoint(atoms: Array, solved: Solved, slope: Support, start: Solved) -> _Slopes:
+            equation = self.equation.at(atoms, weights)
             linear = Linearised(equation, equation.with_measures(kernels), solved)
             shift, size = unit_shift(slope, linear.mu)
-            tangent, error, exhausted = _iterate(_Adjoint(linear, shift), equation, start, tol, enough, True)
+            tangent, error, exhausted = _iterate(_Adjoint(linear, shift), start, tol, enough, True)
             gradient = size * dot(linear.shifts(), linear.mu * tangent.log_masses)
 
             def curvature() -> tuple[Array, Matrix]:
@@ -181,25 +177,24 @@ class Objective(eqx.Module):
 def unit_shift(slope: Support, mu: Support) -> tuple[Support, Scalar]:
     """A loss's gradient in mu, centred and of mean magnitude at most 1 under mu, and the factor taken out."""
     slope = slope - (mu * slope).sum()
-    sizes = lax.stop_gradient((mu * jnp.abs(slope)).sum()), lax.stop_gradient(jnp.abs(slope).max())
-    size = jnp.maximum(sizes[0], sizes[1] / LARGEST_SHIFT) + tiny(mu) ** 0.75
+    size = jnp.maximum(lax.stop_gradient((mu * jnp.abs(slope)).sum()), extent(slope) / LARGEST_SHIFT)
+    size += tiny(mu) ** 0.75
     return slope / size, size
 
 
 def _iterate(
-    dual: Dual, equation: Barycentric, start: Any, tol: Scalar, enough: Scalar | None, accelerate: bool
-) -> tuple[Any, Scalar, Array]:
+    dual: Dual, start: Solved, tol: Scalar, enough: Scalar | None, accelerate: bool
+) -> tuple[Solved, Scalar, Array]:
     """The result, its error, and whether the steps ran out. There is no annealing, so one kernel serves."""
     solver = Annealed(
         dual, jnp.ones_like(tol), tol, tol if enough is None else enough, INNER_STEPS, accelerate, least=0.6
     )
-    run = Loop(INNER_STEPS).run(solver, solver.init(*equation.split(start.z), start, skip=jnp.isnan(tol)))
-    broken = jnp.isnan(run.state.error)
-    return (
-        run.state.result,
-        jnp.where(broken, jnp.nan, run.state.best),
-        ~run.state.done & ~(run.state.best <= solver.enough),
+    # The first step follows a move of the weights, which leaves a large error.
+    state = solver.init(
+        start.psi, (start.own, jnp.ones_like(tol)), (start, tol * jnp.nan), skip=jnp.isnan(tol)
     )
+    state = Loop(INNER_STEPS).run(solver, state).state
+    return *state.result, ~state.done & ~(state.best <= solver.enough)
 
 
 class _Barycenter(Dual):
@@ -219,11 +214,15 @@ class _Adjoint(Dual):
     shift: Support
 
     def evaluate(self, workspace: None, point: Point, count: Array) -> Evaluation:
-        equation, mu, psi = self.linear.equation, self.linear.mu, point.anchor + point.offset
-        updated, tangent = self.linear.step(equation.join(psi, point.nested), Sources(shift=self.shift))
-        next_psi, own = equation.split(updated)
-        size = (mu * (jnp.abs(self.shift) + jnp.abs(tangent.log_masses))).sum() + tiny(mu)
+        equation, mu = self.linear.equation, self.linear.mu
+        psi, own = point.anchor + point.offset, point.nested[0]
+        next_psi, change = self.linear.step(psi, own, self.shift)
+        size, moved = totals(
+            mu * (jnp.abs(self.shift) + jnp.abs(change.log_masses)), mu * jnp.abs(change.own - own)
+        )
         error = row_sums(equation.problem.measures * jnp.abs(next_psi - psi)).max() / equation.damping
-        error = (error + (mu * jnp.abs(own - point.nested)).sum()) / size
+        error = (error + moved) / (size + tiny(mu))
         noise = 16 * round_off(mu) * equation.magnification() * jnp.ones_like(error)
-        return Evaluation(next_psi - psi, equation.metric(), own, error, noise, tangent)
+        return Evaluation(
+            next_psi - psi, equation.metric(), (change.own, error), error, noise, (change, error)
+        )

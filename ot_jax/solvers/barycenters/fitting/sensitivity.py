@@ -9,25 +9,24 @@ of the Lagrangian in that parameter. Forward mode is the transpose of this.
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Scalar
 
-from ot_jax.core.arrays import dot, finite_or_zero, round_off
-from ot_jax.core.derivatives import custom_jvp, with_derivatives
+from ot_jax.core.arrays import dot, round_off
+from ot_jax.core.derivatives import custom_jvp, tangent_of, with_derivatives
 from ot_jax.core.elementary import exp
-from ot_jax.iteration.equation import Equation, Vector
-from ot_jax.iteration.implicit import Implicit, implicit, solve_linearised
+from ot_jax.iteration.equation import LinearStep, System, Vector
+from ot_jax.iteration.linear import Implicit, respond
 from ot_jax.iteration.simplex import Matrix, Model, Weights, penalty
+from ot_jax.solvers.barycenters import derivative
 from ot_jax.solvers.barycenters.channels import over_channels
-from ot_jax.solvers.barycenters.derivative import differentiable
-from ot_jax.solvers.barycenters.equation import Barycentric, Solved, Support
+from ot_jax.solvers.barycenters.equation import Solved, Support
 from ot_jax.solvers.barycenters.fitting.newton import typical_curvature
 from ot_jax.solvers.barycenters.fitting.objective import Objective, unit_shift
-from ot_jax.solvers.barycenters.tangent import Linearised, Sources, Tangent
+from ot_jax.solvers.barycenters.tangent import Linearised
 
 Channels = Float[Array, "C n"]
 
@@ -37,35 +36,33 @@ class Minimum(NamedTuple):
 
     weights: Weights
     solved: Solved
-    adjoint: Tangent
+    adjoint: Solved
     hessian: Matrix  # any positive definite estimate: it only preconditions
     free: Array  # the weights that are not held at zero
 
 
 class _Response(NamedTuple):
-    """The first-order changes that a tilt makes."""
+    """The first-order changes that a tilt makes. The unknowns are the solution's, and then its adjoint's."""
 
     weights: Weights
-    log_masses: Channels
-    z: Float[Array, "C size"]
-    adjoint: Float[Array, "C size"]
-    tilt: Channels  # that of the barycenter. It is given, and is an unknown so as to enter in mid-step.
+    psi: Float[Array, "C 2 K m"]
+    own: Float[Array, "C 2 rows n"]
 
 
 def _slopes(objective: Objective, masses: Channels, weights: Weights) -> tuple[Channels, Weights]:
     return jax.grad(objective.of, (0, 1))(masses, weights)
 
 
-class _Hessian(Equation):
-    """A block Gauss-Seidel step for the response, whose `adjoint` is here for the loss's own gradient.
+class _Hessian(System):
+    """A block Gauss-Seidel step for the response, whose adjoint is here for the loss's own gradient.
 
-    It is linear, and acts on entries scaled so that the Euclidean norm weighs them by their mass.
+    Its source is the model's move for the tilt of the weights, with the tilt of the masses. Its output is the
+    change of the log masses. Entries are scaled so that the Euclidean norm weighs them by their mass.
     """
 
     objective: Objective
     minimum: Minimum
 
-    linear: ClassVar[bool] = True
     passable: ClassVar[float] = 3e-3
 
     def model(self) -> Model:
@@ -80,10 +77,11 @@ class _Hessian(Equation):
         atoms, mu = (
             x + 1e-2 / x.shape[-1] for x in (lax.stop_gradient(self.objective.atoms), exp(solved.log_masses))
         )
-        own = jnp.tile(mu, len(self.objective.equation.own_start()))
-        z, mu = jnp.sqrt(jnp.concatenate([(shares * atoms).reshape(len(mu), -1), own], 1)), jnp.sqrt(mu)
-        unit = typical_curvature(hessian, weights)
-        return _Response(jnp.ones_like(weights), mu, z, z / unit, mu / unit)
+        units = jnp.stack([1, 1 / typical_curvature(hessian, weights)])[:, None, None]
+        own = jnp.broadcast_to(mu[:, None], solved.own.shape)
+        return _Response(
+            jnp.ones_like(weights), *(units * jnp.sqrt(x)[:, None] for x in (shares * atoms, own))
+        )
 
     def pack(self, response: _Response) -> Vector:
         return ravel_pytree(jax.tree.map(jnp.multiply, response, self.scales()))[0]
@@ -92,31 +90,38 @@ class _Hessian(Equation):
         scales, unravel = ravel_pytree(self.scales())
         return unravel(x * jnp.where(scales > 0, 1 / scales, 0))
 
-    def update(self, z: Vector) -> tuple[Vector, Scalar]:
+    def linear(self, z: Vector, fast: bool) -> LinearStep:
+        return self._step
+
+    def _step(self, z: Vector, tilt: tuple[Weights, Channels]) -> tuple[Vector, Channels]:
         objective, (weights, solved, adjoint, hessian, free), x = self.objective, self.minimum, self.unpack(z)
         kernels, masses = objective.kernels(moving=True), exp(solved.log_masses)
         (slopes, _), curvature = jax.linearize(lambda *point: _slopes(objective, *point), masses, weights)
+        sizes = jax.vmap(unit_shift)(slopes, masses)[1]
+        adjoint = jax.vmap(lambda size, x: jax.tree.map(size.__mul__, x))(sizes, adjoint)
 
         def linearised(atoms: Array, solved: Solved) -> Linearised:
-            equation = objective.at(atoms, weights)
+            equation = objective.equation.at(atoms, weights)
             return Linearised(equation, equation.with_measures(kernels), solved, empty_bins=True)
 
-        def first(atoms: Array, solved: Solved, z: Vector) -> tuple[Vector, Tangent]:
+        def first(
+            atoms: Array, solved: Solved, adjoint: Solved, psi: Array, own: Array
+        ) -> tuple[Solved, Array]:
             linear = linearised(atoms, solved)
-            return linear.step(z, Sources(shift=dot(x.weights, linear.shifts())))
+            sums = jax.vmap(linear.rows)(jnp.stack([psi[0], psi[1] + adjoint.psi * psi[0]]))
+            return linear.through(psi[0], own[0], sums[0], dot(x.weights, linear.shifts())), sums[1]
 
-        def second(atoms: Array, solved: Solved, *rest: Any) -> tuple[Vector, Weights]:
+        def second(atoms: Array, solved: Solved, *rest: Any) -> tuple[Array, Array, Weights]:
             return _second_step(linearised(atoms, solved), x.weights, *rest)
 
-        new_z, change = over_channels(first, objective.atoms, solved, x.z)
+        change, sums = over_channels(first, objective.atoms, solved, adjoint, x.psi, x.own)
         new_slopes, direct = curvature(masses * change.log_masses, x.weights)
-        new_adjoint, gradients = over_channels(
-            second, objective.atoms, solved, change, adjoint, slopes, new_slopes + x.tilt, x.adjoint
+        psi, own, gradients = over_channels(
+            second, objective.atoms, solved, adjoint, change, sums, new_slopes + tilt[1], x.psi, x.own
         )
         # The model's inverse includes the penalty, so this is x - inverse(the whole gradient's change).
-        new_weights = self.model().inverse(weights, free)(dot(hessian, x.weights) - gradients.sum(0) - direct)
-        new = _Response(new_weights, change.log_masses, new_z, new_adjoint, jnp.zeros_like(x.tilt))
-        return self.pack(new), jnp.zeros_like(z[0])
+        moves = self.model().inverse(weights, free)(dot(hessian, x.weights) - gradients.sum(0) - direct)
+        return self.pack(_Response(moves + tilt[0], psi, own)), change.log_masses
 
     def precision(self) -> float:
         return 0.3 * round_off(self.minimum.weights) ** 0.5
@@ -131,86 +136,44 @@ class _Hessian(Equation):
 def _second_step(
     linear: Linearised,
     dw: Weights,
-    change: Tangent,
-    adjoint: Tangent,
-    slope: Support,
-    new_slope: Support,
-    old: Vector,
-) -> tuple[Vector, Weights]:
-    """The change of the adjoint's step, and of the gradient, when the solution changes by `change`.
+    adjoint: Solved,
+    change: Solved,
+    sums: Array,
+    shift: Support,
+    psi: Array,
+    own: Array,
+) -> tuple[Array, Array, Weights]:
+    """The next unknowns and the change of the gradient, once the solution has changed by `change`.
 
     A mean under a plan changes by its covariance with the change of the plan's logarithm.
     """
-    equation, mu = linear.equation, linear.mu
-    shift, size = unit_shift(slope, mu)
-    adjoint, shift = jax.tree.map(lambda x: size * x, (adjoint, shift))
-    (psi, own), (d_psi, d_own) = equation.split(adjoint.z), equation.split(change.z)
-    weights, shifts = equation.problem.weights, linear.shifts()
-    d_mixed = dot(weights, change.sums) + dot(dw, shifts)
-    of_masses, of_own = linear.curvature_of_outer((dot(weights, adjoint.sums) + shift, own), (d_mixed, d_own))
-    sources = Sources(
-        rows=psi * d_psi,
-        sums=-adjoint.sums * change.sums,
-        shift=dot(dw, adjoint.sums) + new_slope,
-        log_masses=of_masses,
-        own=of_own,
-        columns=(adjoint.log_masses - adjoint.sums) * (change.log_masses - change.sums),
-        psi=psi * d_psi,
+    mu, source = linear.mu, -linear.own_curvature(adjoint.own, change.own)
+    second = linear.through(
+        psi[1], own[1], sums - adjoint.sums * change.sums, dot(dw, adjoint.sums) + shift, source
     )
-    updated, second = linear.step(old, sources)
-    gradient = dot(change.sums, mu * adjoint.log_masses) + dot(
-        shifts, mu * (second.log_masses + adjoint.log_masses * change.log_masses)
-    )
-    return updated, gradient
+    both = adjoint.log_masses * change.log_masses
+    log_masses, f = second.log_masses - dot(mu, both), change.log_masses - change.sums
+    second_f = log_masses - second.sums + (adjoint.log_masses - adjoint.sums) * f
+    means = jax.vmap(linear.columns)(jnp.stack([f, second_f]))
+    targets = jnp.stack([-means[0], adjoint.psi * change.psi - means[1]])
+    gradient = dot(change.sums, mu * adjoint.log_masses) + dot(linear.shifts(), mu * (log_masses + both))
+    return jax.vmap(linear.equation.damped)(psi, targets), jnp.stack([change.own, second.own]), gradient
 
 
-def _dual_value(equation: Barycentric, z: Vector, shift: Support) -> Scalar:
-    """The barycenter's objective, with `shift` added to the mixed sums. It is stationary in z."""
-    (psi, own), workspace = equation.split(z), equation.exact()
-    sums = workspace.cross(psi, equation.problem.measures)[0]
-    mixed = equation.mix(sums) + shift
-    outer = equation.outer(mixed, own, workspace.own, refine=False)
-    return outer.penalty - dot(exp(outer.log_masses), finite_or_zero(mixed))
-
-
-class _Adjoint(Equation):
-    """The adjoint as a fixed point, for derivatives of the second order and higher."""
-
-    equation: Barycentric
-    solved: Solved
-    slope: Support
-
-    passable: ClassVar[float] = Barycentric.passable
-
-    def step(self, z: Vector) -> tuple[Vector, Tangent]:
-        equation = self.equation
-        linear = Linearised(equation, equation.fast(equation.epsilon, wide=False, moving=True), self.solved)
-        return linear.step(z, Sources(shift=unit_shift(self.slope, linear.mu)[0]))
-
-    def update(self, z: Vector) -> tuple[Vector, Scalar]:
-        return self.step(z)[0], jnp.zeros_like(z[0])
-
-    def precision(self) -> Scalar:
-        return self.equation.precision()
-
-    def workspace(self) -> int:
-        return self.equation.workspace()
-
-
-def _solution_and_adjoint(point: tuple[Objective, Minimum]) -> tuple[Solved, Tangent]:
+def _solution_and_adjoint(point: tuple[Objective, Minimum]) -> tuple[Solved, Solved]:
     """Those parts of a minimum, as functions of the objective and the weights."""
     objective, minimum = point
 
     def solution(atoms: Array, solved: Solved) -> Solved:
-        return differentiable(objective.at(atoms, minimum.weights), solved, options=Implicit())
+        return derivative.differentiable(objective.equation.at(atoms, minimum.weights), solved, Implicit())
 
-    def adjoint(atoms: Array, solved: Solved, slope: Support, z: Vector) -> Tangent:
-        equation = _Adjoint(objective.at(atoms, minimum.weights), solved, slope)
-        return equation.step(implicit(equation, z, options=Implicit()))[1]
+    def adjoint(atoms: Array, solved: Solved, slope: Support) -> Solved:
+        shift = unit_shift(slope, exp(solved.log_masses))[0]
+        return derivative.adjoint(objective.equation.at(atoms, minimum.weights), solved, shift, Implicit())
 
     solved = over_channels(solution, objective.atoms, minimum.solved)
     slopes = _slopes(objective, exp(solved.log_masses), minimum.weights)[0]
-    return solved, over_channels(adjoint, objective.atoms, solved, slopes, minimum.adjoint.z)
+    return solved, over_channels(adjoint, objective.atoms, solved, slopes)
 
 
 @custom_jvp
@@ -243,43 +206,36 @@ def as_found(objective: Objective, minimum: Minimum) -> Minimum:
 
 
 def _tangent(objective: Objective, moved: Objective, minimum: Minimum) -> tuple[Weights, Channels]:
-    weights, masses, z = minimum.weights, exp(minimum.solved.log_masses), minimum.solved.z
+    weights, solved, masses = minimum.weights, minimum.solved, exp(minimum.solved.log_masses)
     (slopes, _), curvature = jax.linearize(lambda *point: _slopes(objective, *point), masses, weights)
     shifts, sizes = jax.vmap(unit_shift)(slopes, masses)
-    point = weights, masses, z, sizes[:, None] * minimum.adjoint.z, sizes[:, None] * shifts
-    # Only the cost, epsilon and the method's numbers need a pass over the pairs.
-    through_kernel = bool(jax.tree.leaves(moved.equation))
+    psi, own = (
+        jnp.stack([x, sizes[:, None, None] * y], 1)
+        for x, y in zip(solved[:2], minimum.adjoint[:2], strict=True)
+    )
+    point = _Response(weights, psi, own), masses, sizes[:, None] * shifts
 
-    def lagrangian(point: tuple[Array, ...], varied: Objective) -> Scalar:
+    def lagrangian(point: tuple[_Response, Channels, Channels], varied: Objective) -> Scalar:
         """Its terms that depend on the parameters."""
-        weights, masses, z, adjoint, shifts = point
-        psi = adjoint[:, : varied.atoms[0].size].reshape(varied.atoms.shape)
+        (weights, psi, own), masses, shifts = point
         value = varied.of(masses, weights) + penalty(weights, varied.entropy)
-        value -= (weights * (varied.atoms * psi).sum((0, 2))).sum()
+        value -= (weights * (varied.atoms * psi[:, 1]).sum((0, 2))).sum()
 
-        def slope(atoms: Array, z: Vector, adjoint: Vector, shift: Support) -> Scalar:
-            equation = varied.at(atoms, weights)
-            return jax.jvp(
-                lambda *x: _dual_value(equation, *x), (z, jnp.zeros_like(shift)), (adjoint, shift)
-            )[1]
+        def slope(atoms: Array, psi: Array, own: Array, shift: Support) -> Scalar:
+            dual = varied.equation.at(atoms, weights).dual
+            return jax.jvp(dual, (psi[0], own[0], jnp.zeros_like(shift)), (psi[1], own[1], shift))[1]
 
-        if through_kernel:
-            value -= over_channels(slope, objective.atoms, z, adjoint, shifts).sum()
+        if derivative.kernel_moves(moved.equation):
+            value -= over_channels(slope, objective.atoms, psi, own, shifts).sum()
         return value
 
     hessian = _Hessian(objective, minimum)
 
-    def response(of_weights: Weights, of_masses: Channels) -> tuple[Array, ...]:
-        zero = jax.tree.map(jnp.zeros_like, hessian.scales())
-        b = hessian.pack(
-            zero._replace(weights=-hessian.model().inverse(weights, minimum.free)(of_weights), tilt=of_masses)
-        )
-        x = hessian.unpack(solve_linearised(hessian, jnp.zeros_like(b), b, Implicit()))
-        change = masses * x.log_masses
-        return x.weights, change, x.z, x.adjoint, curvature(change, x.weights)[0] + of_masses
+    def response(of_weights: Weights, of_masses: Channels) -> tuple[_Response, Channels, Channels]:
+        tilt = -hessian.model().inverse(weights, minimum.free)(of_weights), of_masses
+        z, log_masses = respond(hessian, hessian.pack(point[0]), tilt, Implicit())
+        x, change = hessian.unpack(z), masses * log_masses
+        return x, change, curvature(change, x.weights)[0] + of_masses
 
-    forces = eqx.filter_jvp(lambda varied: jax.grad(lagrangian)(point, varied), (objective,), (moved,))[1]
-    forces = tuple(
-        jnp.zeros_like(x) if force is None else force for x, force in zip(point, forces, strict=True)
-    )
+    forces = tangent_of(lambda varied: jax.grad(lagrangian)(point, varied), objective, moved)
     return jax.linear_transpose(response, weights, masses)(forces)
