@@ -97,14 +97,18 @@ def _with_step_jvp(primals: Any, tangents: Any) -> Any:
 
 def _solve(options: Implicit, transposed: bool, system: System, z: Vector, b: Parts) -> Parts:
     """The transposed step has the same form, with the source and the output exchanged."""
-    masses, order = system.log_units(), slice(None, None, -1 if transposed else 1)
+
+    def ordered(parts: Parts) -> Parts:
+        return parts[::-1] if transposed else parts
+
+    masses = system.log_units()
     # Transposed, the changes of light masses would underflow in the products of a fast kernel.
     exact = transposed and masses is not None
     linear = functools.partial(_stepped, system, z) if exact else _fast(system, z, b)
-    source, push, output = b[order]
+    source, push, output = ordered(b)
     given = ravel_pytree((source, push))[0]
     size = jnp.maximum(extent(given), tiny(z))  # a fast kernel leaves a tangent little room
-    scale = 1.0 if masses is None else _scale(given / size, masses[order], transposed)
+    scale = 1.0 if masses is None else _scale(given / size, ordered(masses), transposed)
     ridge = system.ridge * round_off(z)
 
     def step(x: Vector, fed: Array) -> tuple[Vector, PyTree]:
@@ -119,7 +123,7 @@ def _solve(options: Implicit, transposed: bool, system: System, z: Vector, b: Pa
         step, blank, tol, options.max_steps, regular=system.ridge > 0, norm=system.norm()
     )
     size = jnp.where(residual <= (options.tol or jnp.maximum(tol, system.passable)), size, jnp.nan)
-    return (source, size * x / scale, jax.tree.map(lambda u, v: u + size * v, output, found))[order]
+    return ordered((source, size * x / scale, jax.tree.map(lambda u, v: u + size * v, output, found)))
 
 
 def _scale(given: Vector, masses: Parts, transposed: bool) -> Vector:

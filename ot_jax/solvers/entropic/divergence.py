@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
 
 from ot_jax.boundary import call, resize
-from ot_jax.core.arrays import dot, quantile, replace, select, tiny
+from ot_jax.core.arrays import dot, quantile, replace, tiny
 from ot_jax.core.batching import over_batch
 from ot_jax.core.eager import quick_jit
 from ot_jax.core.elementary import capped_exp
@@ -249,10 +249,10 @@ def _solve_terms(
 
     def term(earlier: tuple[Array, Scalar], index: Array) -> tuple[tuple[Array, Scalar], Outcome]:
         g_b, total = earlier
-        aim = select(index == 2, tolerances._replace(baseline=total / 2), own)
-        problem, start = jax.tree.map(
+        aims = own, own, tolerances._replace(baseline=total / 2)
+        problem, start, aim = jax.tree.map(
             lambda x, y, z: x if x is y is z else lax.select_n(index, *lax.stop_gradient((x, y, z))),
-            *zip(problems, (*starts[:2], cross_start(g_b)), strict=True),
+            *zip(problems, (*starts[:2], cross_start(g_b)), aims, strict=True),
         )
         outcome = run(
             lambda: iterate(problem, start, aim, invalid, symmetric & (index < 2), options),
