@@ -108,6 +108,11 @@ class Backend(eqx.Module):
         return 0.0
 
     @property
+    def may_store(self) -> bool:
+        """Whether it has leave to keep n*m arrays."""
+        return False
+
+    @property
     def sweeps_twice(self) -> bool:
         """Whether a sweep takes a second pass for the columns, which it saves if all row factors are 0."""
         return False
@@ -150,11 +155,11 @@ class Backend(eqx.Module):
         kernel = functools.partial(self.kernel, budget=math.inf)
         return ScaledSoftmins(self.minima, kernel, g, a, b, epsilon, self.costs.forbids)
 
-    def gibbs(self, epsilon: Scalar, wide: bool) -> Gibbs:
-        """The kernel that many measures can share."""
+    def gibbs(self, epsilon: Scalar, wide: bool, g: Columns | None = None) -> Gibbs:
+        """The kernel that many measures can share, or one that is scaled for the sums near g / epsilon."""
         rows, columns = (jnp.zeros(size, epsilon.dtype) for size in self.costs.shape)
         kernel = functools.partial(self.kernel, budget=math.inf)
-        return ScaledGibbs(self.minima(columns, rows), kernel, epsilon, wide)
+        return ScaledGibbs(self.minima(columns if g is None else g, rows), kernel, epsilon, wide)
 
     def transform(self, h: Columns) -> Transform:
         """The c-transform of h, in the form that `reduced` takes."""

@@ -116,9 +116,9 @@ class Device(Streamed):
     def kernel(self, scaling: Scaling, budget: float = 0) -> Kernel:
         return DeviceKernel(self, scaling)
 
-    def gibbs(self, epsilon: Scalar, wide: bool) -> Gibbs:
+    def gibbs(self, epsilon: Scalar, wide: bool, g: Columns | None = None) -> Gibbs:
         # A stored kernel serves all the measures by one matrix product.
-        return Streamed.gibbs(self._plain() if self.may_store else self, epsilon, wide)
+        return Streamed.gibbs(self._plain() if self.may_store else self, epsilon, wide, g)
 
     def workspace(self) -> int:
         return self._plain().workspace()

@@ -59,16 +59,15 @@ class FactoredGibbs(Gibbs):
         return jax.tree.map(lambda x: x.reshape(len(h), -1), result)
 
     def _shared(self, h: Array) -> Estimate:
-        boost = self.boost
-        shift = peak(h, tuple(range(1, h.ndim))) - boost
-        total = capped_exp(h - shift, boost + 1)
+        shift = peak(h, tuple(range(1, h.ndim)))
+        total = self.boosted(h - shift)
         for kernel in self.matrices:  # each axis is summed in front, and comes out at the back
             total = jnp.tensordot(total, kernel, (1, 0), precision="highest")
-        return self.estimate(total, shift - boost)
+        return self.estimate(total, shift)
 
     def _absorbed(self, h: Array, guide: Array) -> Estimate:
         boost, count, costs = self.boost, len(h), self.matrices
-        share, kernels, shift = boost / len(costs), [], jnp.asarray(-2 * boost, h.dtype)
+        share, kernels, shift = boost / len(costs), [], jnp.zeros((), h.dtype)
         for k, cost in enumerate(costs, 1):
             others = [other for other in range(1, h.ndim) if other != k]
             part = lax.stop_gradient(guide).max(others, keepdims=True)
@@ -77,7 +76,7 @@ class FactoredGibbs(Gibbs):
             top = peak(logits, 1)
             kernels.append(capped_exp(logits - top + share, share + 1))
             shift = shift + top.reshape(part.shape)
-        total = capped_exp(h + boost, boost + 1)
+        total = self.boosted(h)
         for kernel in kernels:
             total = jnp.einsum("kj...,kji->k...i", total, kernel, precision="highest")
         return self.estimate(total, shift)

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Self
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
@@ -48,11 +49,19 @@ class Gibbs(eqx.Module):
         room = 1 if self.wide else 1 - math.log(round_off(self.epsilon)) / 2
         return -math.log(tiny(self.epsilon) * self.terms) / 2 - room
 
+    def boosted(self, h: Array) -> Array:
+        """exp(h + boost), for an h of at most 0. Where terms matter, the sum would round h coarsely."""
+        near = h > -self.boost
+        return capped_exp(h + jnp.where(near, 0, self.boost), 1) * jnp.where(near, math.exp(self.boost), 1)
+
     def estimate(self, total: Array, shift: Array) -> Estimate:
+        """From a sum of terms with both boosts, which are taken out as they were put in."""
         # A term is lost when one factor underflows, and few of them come near that bound.
         lost = 8 * tiny(total) * math.exp(self.boost)
         lost *= 1 if self.wide else self.terms  # reverse mode sums reciprocals of these totals
-        return shift + positive_log(total + lost), lost / (lax.stop_gradient(total) + lost)
+        large = total > 1
+        logs = positive_log((total + lost) * jnp.where(large, math.exp(-2 * self.boost), 1))
+        return shift + (logs - jnp.where(large, 0, 2 * self.boost)), lost / (lax.stop_gradient(total) + lost)
 
 
 class ScaledGibbs(Gibbs):
@@ -76,7 +85,6 @@ class ScaledGibbs(Gibbs):
 
     def log_sums(self, h: Array, guide: Array | None = None) -> Estimate:
         h = h - self.s / self.epsilon
-        shift = peak(h, 1) - self.boost
+        shift = peak(h, 1)
         product = self.kernel.rmatvec if self.transposed else self.kernel.matvec
-        total = product(capped_exp(h - shift, self.boost + 1))
-        return self.estimate(total, shift - self.boost - self.r / self.epsilon)
+        return self.estimate(product(self.boosted(h - shift)), shift - self.r / self.epsilon)

@@ -108,7 +108,7 @@ class Separable(Backend):
         logs = g / epsilon, log_weights(a), log_weights(b)
         return LogSoftmins(jnp.zeros_like(a), None, self.costs, epsilon, *logs)
 
-    def gibbs(self, epsilon: Scalar, wide: bool) -> Gibbs:
+    def gibbs(self, epsilon: Scalar, wide: bool, g: Columns | None = None) -> Gibbs:
         return FactoredGibbs(self.costs, epsilon, wide)
 
     def transform(self, h: Columns) -> Transform:

@@ -34,11 +34,6 @@ class Streamed(Backend):
     def T(self) -> Self:
         return replace(self, costs=self.costs.T)
 
-    @property
-    def may_store(self) -> bool:
-        """Whether it has leave to keep n*m arrays."""
-        return False
-
     def scan(
         self,
         fn: Callable[..., tuple[Any, Any]],

@@ -39,7 +39,11 @@ class Evaluation(NamedTuple):
 
 class Dual(eqx.Module):
     form: ClassVar[Form] = "any"
-    anchored: ClassVar[bool] = True  # whether a workspace depends on the anchor, besides the temperature
+
+    @property
+    def anchored(self) -> bool:
+        """Whether a workspace depends on the anchor, besides the temperature."""
+        return True
 
     def prepare(self, point: Point) -> tuple[Point, Any]:
         """The workspace for potentials near the anchor, which it may first move along a gauge."""

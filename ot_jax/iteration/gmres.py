@@ -30,7 +30,7 @@ class _Arnoldi(NamedTuple):
 
 
 class _Restart(NamedTuple):
-    size: Scalar  # of b, and NaN before the first cycle
+    size: Scalar  # of b or the start, and NaN before the first cycle
     best: tuple[Vector, PyTree]
     norm: Scalar  # of its residual
     floor: Scalar  # and of that residual's round-off
@@ -45,7 +45,7 @@ def basis_depth(size: int) -> int:
 
 def gmres(
     step: Step,
-    blank: tuple[Vector, PyTree],
+    start: tuple[Vector, PyTree],
     tol: Scalar,
     max_steps: int,
     *,
@@ -54,15 +54,17 @@ def gmres(
 ) -> tuple[tuple[Vector, PyTree], Scalar]:
     """Solve x = J x + b, for a J of about this `norm`, to the relative residual `tol`.
 
-    Returns x with what its step finds, shaped like the zeros in `blank`, and the relative residual that
-    round-off does not explain. A cycle's first product measures the result of the last. So `step`, a large
-    program, is compiled only once.
+    Returns x with what its step finds, shaped like `start`, and the relative residual that round-off does not
+    explain. A cycle's first product measures the result of the last. So `step`, a large program, is compiled
+    only once.
     """
-    zero, depth = blank[0], basis_depth(blank[0].size)
+    x, depth = start[0], basis_depth(start[0].size)
 
     def cycle(state: _Restart) -> _Restart:
+        length = _length(state.trial)
+
         def size(krylov: _Arnoldi) -> Scalar:
-            return jnp.where(jnp.isnan(state.size), krylov.norm, state.size)
+            return jnp.where(jnp.isnan(state.size), jnp.maximum(krylov.norm, length), state.size)
 
         def improving(krylov: _Arnoldi) -> Array:
             falling = (krylov.norm < 0.99 * state.norm) & (state.steps < max_steps)
@@ -70,16 +72,16 @@ def gmres(
 
         def unfinished(krylov: _Arnoldi) -> Array:
             affordable = krylov.size < jnp.minimum(depth, max_steps - state.steps)
-            useful = (krylov.left * krylov.norm > tol * size(krylov) / 2) & (krylov.left > round_off(zero))
+            useful = (krylov.left * krylov.norm > tol * size(krylov) / 2) & (krylov.left > round_off(x))
             return (krylov.size < 0) | (improving(krylov) & affordable & useful)
 
         basis = jnp.pad(state.trial[None], ((0, depth), (0, 0)))
-        eyes = jnp.eye(depth, dtype=zero.dtype), jnp.eye(depth + 1, dtype=zero.dtype)
-        start = _Arnoldi(basis, *eyes, state.best[1], state.norm, state.norm, jnp.int32(-1))
-        krylov = lax.while_loop(unfinished, lambda krylov: together(_extend(step, krylov)), start)
+        eyes = jnp.eye(depth, dtype=x.dtype), jnp.eye(depth + 1, dtype=x.dtype)
+        krylov = _Arnoldi(basis, *eyes, state.best[1], state.norm, state.norm, jnp.int32(-1))
+        krylov = lax.while_loop(unfinished, lambda krylov: together(_extend(step, krylov)), krylov)
         target = jnp.where(jnp.arange(depth) < krylov.size, krylov.norm * krylov.rotation[:-1, 0], 0)
         move = dot(jnp.pad(solve_triangular(krylov.triangle.T, target), (0, 1)), krylov.basis)
-        floor = 32 * norm * round_off(zero) * _length(state.trial)  # the round-off of a product
+        floor = 32 * norm * round_off(x) * length  # the round-off of a product
         # If b lies where 1 - J is nearly singular, the right x can leave a larger residual than 0 does.
         better = (krylov.norm < state.norm) | (regular & (state.norm == state.size) & (krylov.norm <= floor))
         return _Restart(
@@ -91,12 +93,12 @@ def gmres(
         )
 
     far = jnp.full_like(tol, jnp.inf)
-    start = _Restart(far * jnp.nan, blank, far, jnp.zeros_like(tol), zero, jnp.array(True), jnp.int32(0))
-    state = lax.while_loop(lambda state: state.improving, lambda state: together(cycle(state)), start)
+    state = _Restart(far * jnp.nan, start, far, jnp.zeros_like(tol), x, jnp.array(True), jnp.int32(0))
+    state = lax.while_loop(lambda state: state.improving, lambda state: together(cycle(state)), state)
     # Round-off excuses a residual of up to 1%, or any if 1 - J is known to be `regular`, so that x cannot
     # have grown without bound.
     excused = jnp.minimum(state.floor, jnp.inf if regular else 0.01 * state.size)
-    return state.best, (state.norm - excused) / (state.size + tiny(zero))
+    return state.best, (state.norm - excused) / (state.size + tiny(x))
 
 
 def _length(v: Vector) -> Scalar:

@@ -108,7 +108,7 @@ def _solve(options: Implicit, transposed: bool, system: System, z: Vector, b: Pa
     source, push, output = ordered(b)
     given = ravel_pytree((source, push))[0]
     size = jnp.maximum(extent(given), tiny(z))  # a fast kernel leaves a tangent little room
-    scale = 1.0 if masses is None else _scale(given / size, ordered(masses), transposed)
+    scale = 1.0 if masses is None else residual_weights(given / size, ordered(masses), transposed)
     ridge = system.ridge * round_off(z)
 
     def step(x: Vector, fed: Array) -> tuple[Vector, PyTree]:
@@ -126,7 +126,7 @@ def _solve(options: Implicit, transposed: bool, system: System, z: Vector, b: Pa
     return ordered((source, size * x / scale, jax.tree.map(lambda u, v: u + size * v, output, found)))
 
 
-def _scale(given: Vector, masses: Parts, transposed: bool) -> Vector:
+def residual_weights(given: Vector, masses: Parts, transposed: bool) -> Vector:
     """The weights of x's entries in the residual's norm.
 
     The masses alone would leave light entries free to diverge. Equal weights would let a source that is huge

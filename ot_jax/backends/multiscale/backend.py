@@ -80,8 +80,8 @@ class Multiscale(Streamed):
         # A certificate allows for round-off, and for nothing else.
         return TiledKernel(self.layout, reduced_scaling(transform, beta), round_off(beta), None)
 
-    def gibbs(self, epsilon: Scalar, wide: bool) -> Gibbs:
-        return Streamed(self.costs, self.mesh).gibbs(epsilon, wide)  # each measure needs other tiles
+    def gibbs(self, epsilon: Scalar, wide: bool, g: Columns | None = None) -> Gibbs:
+        return Streamed(self.costs, self.mesh).gibbs(epsilon, wide, g)  # each measure needs other tiles
 
     def row_costs(self, scaling: Scaling) -> Rows:
         kernel, ones = self.kernel(scaling), jnp.ones_like(scaling.s)

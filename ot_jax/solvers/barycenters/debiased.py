@@ -27,7 +27,7 @@ from ot_jax.core.faults import Faults
 from ot_jax.core.fusion import totals
 from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import backend_of, flat_weights, prepared, self_geometries
-from ot_jax.solvers.barycenters.equation import BOOST_NOISE, Barycentric, Method, Outer, Own, Support
+from ot_jax.solvers.barycenters.equation import SUM_NOISE, Barycentric, Method, Outer, Own, Support
 from ot_jax.solvers.barycenters.inputs import BarycenterProblem
 from ot_jax.solvers.barycenters.sums import Sums
 
@@ -35,7 +35,6 @@ from ot_jax.solvers.barycenters.sums import Sums
 # A lower order is faster on the rough modes, but magnifies round-off more.
 REFINING, FOR_TANGENTS = (10, 1.5), (12, 1.0)
 DAMPING = 0.7  # with d nearly solved, full steps of the potentials oscillate
-SINKING = -0.1  # the residual of a light point that is on its way to the floor
 
 
 class Debiased(Method):
@@ -115,14 +114,11 @@ class _Debiased(Barycentric):
         # The floor lets a region that was empty fill again in a few steps.
         return jnp.maximum(own, _floor(own)) if self.smoothing else own
 
-    def settled(self, own: Own, log_masses: Support, residual: Own) -> tuple[Own, Support]:
-        """Both without that floor. A point that it holds adds nothing to K d, so its equation is linear."""
+    def settled(self, own: Own, log_masses: Support, residual: Own, held: Array) -> tuple[Own, Support]:
+        """A light point that was held up adds nothing to K d, so its equation is linear."""
         if not self.smoothing:
             return own, log_masses
-        held = (log_masses < _floor(own) / 2) & (
-            (own.min(0) < _floor(own) + 1) | (residual.mean(0) < SINKING)
-        )
-        fall = residual.mean(0) / self.smoothing
+        held, fall = held & (log_masses < _floor(own) / 2), residual.mean(0) / self.smoothing
         fall -= lax.stop_gradient(jnp.maximum(fall, 0))
         return jnp.where(held, own + fall + residual, own), jnp.where(held, log_masses + fall, log_masses)
 
@@ -176,11 +172,16 @@ class _Debiased(Barycentric):
         else:
             log_Kd, underflow = self.own_sums(own, sums, exp(log_masses))
         mu, residual = exp(log_masses), jnp.maximum(log_masses - own - log_Kd, -1e4)  # log(mu / d K d)
+        if self.smoothing:  # a constant changes no mass, and the refinement magnifies its round-off
+            residual -= dot(residual, mu)[:, None]
         if self.sides == 2:  # the two scalings trade a constant
             means = dot(own, mu)
             own = own - (means - means.mean())[:, None]
         error, lost = self._error(*lax.stop_gradient((mixed, log_masses, own, residual, underflow)))
-        found, updated = self.settled(own, log_masses, residual), self.revived(own + self._rate() * residual)
+        found, updated = (
+            self.settled(own, log_masses, residual, own.min(0) < _floor(own) + 1),
+            self.revived(own + self._rate() * residual),
+        )
         return Outer(log_masses if refine else found[1], found, updated, error, lost)
 
     def _error(
@@ -190,7 +191,7 @@ class _Debiased(Barycentric):
         mu, size = exp(log_masses), jnp.abs(residual)
         if self.smoothing:
             # A wide kernel attains the bound in `magnification`, so what is not round-off counts for more.
-            rounding = round_off(mu) * (BOOST_NOISE + 2 * (jnp.abs(mixed) + jnp.abs(own)))
+            rounding = round_off(mu) * (SUM_NOISE + 2 * (jnp.abs(mixed) + jnp.abs(own)))
             size += 1.5 * jnp.maximum(size - rounding, 0)
         change, lost = totals(mu * size.max(0), mu * underflow.max(0))
         if not self.smoothing:

@@ -10,14 +10,15 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree, Scalar
+from jaxtyping import Array, PyTree, Scalar
 
-from ot_jax.core.arrays import dot
+from ot_jax.core.arrays import dot, finite_or_zero
 from ot_jax.core.derivatives import custom_jvp, tangent_of, with_derivatives
 from ot_jax.core.elementary import exp
 from ot_jax.iteration.equation import LinearStep, System, Vector
+from ot_jax.iteration.gmres import gmres
 from ot_jax.iteration.implicit import implicit
-from ot_jax.iteration.linear import Implicit, respond
+from ot_jax.iteration.linear import Implicit, residual_weights, respond
 from ot_jax.solvers.barycenters.equation import Barycentric, Solved, Support
 from ot_jax.solvers.barycenters.tangent import Linearised
 
@@ -32,11 +33,12 @@ class _Shifted(System):
 
     def linear(self, z: Vector, fast: bool) -> LinearStep:
         equation = self.equation
-        linear = Linearised(equation, equation.for_tangents() if fast else equation.exact(), self.solved)
+        workspace = equation.near(equation.for_tangents(), self.solved.psi) if fast else equation.exact()
+        linear = Linearised(equation, workspace, self.solved)
 
         def step(x: Vector, shift: Support) -> tuple[Vector, PyTree]:
             psi, change = linear.step(*equation.split(x), shift)
-            return equation.join(jnp.where(equation.problem.measures > 0, psi, 0), change.own), change[2:]
+            return jnp.where(equation.active(), equation.join(psi, change.own), 0), change[2:]
 
         return step
 
@@ -64,6 +66,26 @@ def adjoint(equation: Barycentric, solved: Solved, shift: Support, options: Impl
     return change._replace(psi=-jax.jvp(lambda f: equation.exact().cross.T(f)[0], (f,), (df,))[1])
 
 
+def adjoint_from(
+    start: Solved, linear: Linearised, shift: Support, tol: Scalar, max_steps: int
+) -> tuple[Solved, Scalar]:
+    """`adjoint` from an earlier one, with no derivative, and its relative residual."""
+    equation, solved = linear.equation, linear.solved
+    scale = residual_weights(
+        jnp.pad(shift, (0, solved.psi.size + solved.own.size)), _Shifted(equation, solved).log_units(), False
+    )
+
+    def step(x: Vector, fed: Array) -> tuple[Vector, Solved]:
+        psi, change = linear.step(*equation.split(x / scale), jnp.where(fed, shift, 0))
+        return jnp.where(equation.active(), scale * equation.join(psi, change.own), 0), change._replace(
+            psi=psi
+        )
+
+    x = jnp.where(equation.active(), scale * equation.join(*start[:2]), 0)
+    (_, change), residual = gmres(step, (x, start), tol, max_steps)
+    return change, residual
+
+
 def differentiable(equation: Barycentric, solved: Solved, options: Implicit) -> Solved:
     """The whole solution, as a function of the equation's parameters."""
     z = implicit(equation, equation.join(*solved[:2]), options=options)
@@ -88,20 +110,33 @@ def _masses_jvp(primals: Any, tangents: Any, *, options: Implicit) -> tuple[Supp
     solved = with_derivatives(found, primals, fn=lambda point: differentiable(point[0], point[1], options))
     mu, nu, w = exp(solved.log_masses), held.problem.measures, held.weights
 
-    def response(shift: Support) -> tuple[Solved, Support]:
-        return adjoint(held, solved, shift, options), shift
+    def centred(x: Array) -> Array:
+        return x - dot(x, mu)[..., None]
 
-    def gradient(equation: Barycentric) -> tuple[Solved, Support]:
-        """Of minus the objective, in what the response changes, without the terms that nothing moves."""
-        psi, own, shift = jax.tree.map(jnp.zeros_like, (solved.psi, solved.own, mu))
+    def gradient(equation: Barycentric) -> Solved:
+        """Its tangent, times the adjoint, is the loss's. Costs enter by their means under the plans."""
+        psi, own, sums = -equation.problem.measures, *jax.tree.map(jnp.zeros_like, solved[1:3])
+        mixed = dot(equation.weights, centred(solved.sums))
         if kernel_moves(moved):
-            psi, own, shift = jax.grad(equation.at(nu, w).dual, (0, 1, 2))(solved.psi, solved.own, shift)
-        mixed = dot(equation.weights, solved.sums - dot(solved.sums, mu)[:, None])
-        psi += w[:, None] * equation.problem.measures
-        return Solved(-psi, -own, jnp.zeros_like(solved.sums), mu * mixed), -shift
+            kernel = equation.at(nu, w)
+            workspace, mix = (
+                kernel.exact(),
+                jnp.where(solved.log_masses == -jnp.inf, -jnp.inf, dot(w, centred(solved.sums))),
+            )
+            sums = finite_or_zero(workspace.cross(solved.psi, nu)[0])
+            # An offset of the costs cancels between rows and columns, and would magnify the solve's error.
+            psi += nu * (
+                finite_or_zero(workspace.cross.T(solved.log_masses - solved.sums)[0]) - dot(sums, mu)[:, None]
+            )
+            own = centred(finite_or_zero(kernel.own_sums(solved.own, workspace.own, mu)[0])) / max(
+                len(own), 1
+            )
+            sums = centred(sums)
+            mixed += dot(w, sums) + held.entropy_weight() * finite_or_zero(kernel.logits(mix, solved.own))
+        return Solved(w[:, None] * psi, -mu * own, -w[:, None] * mu * sums, mu * mixed)
 
-    forces = tangent_of(gradient, held, moved)
-    return masses(held, found, options=options), jax.linear_transpose(response, mu)(forces)[0]
+    response = jax.linear_transpose(lambda shift: adjoint(held, solved, shift, options), mu)
+    return masses(held, found, options=options), response(tangent_of(gradient, held, moved))[0]
 
 
 def objective(equation: Barycentric, held: Barycentric, z: Vector) -> Scalar:

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
+from ot_jax.backends.anchored import kernel_reach
 from ot_jax.backends.base import Backend
 from ot_jax.backends.gibbs import Estimate
 from ot_jax.core.arrays import dot, finite_or_zero, log_weights, peak, replace, round_off, row_sums
@@ -34,7 +35,8 @@ Support = Float[Array, " n"]
 Potentials = Float[Array, "K m"]
 Own = Float[Array, "rows n"]  # the unknowns that a method adds to the potentials
 HORIZON, DRIFT = 100.0, 4e-3  # so many more steps may move a sparse barycenter this far, or by `tol`
-BOOST_NOISE = 100  # round-offs from the kernel's boost, which each fast sum adds and takes away
+SUM_NOISE = 100  # a bound on the round-offs in a fast sum, besides those of its arguments
+MOST_ANCHORED = 2**21  # numbers in the kernels of all the measures, which then stay in a cache
 TANGENT_SLACK = 1e3  # round-offs of mass that a derivative's fast sums may lose
 
 
@@ -92,7 +94,6 @@ class Barycentric(Equation, Dual):
     damping: Scalar
 
     form: ClassVar[Form] = "branching"
-    anchored: ClassVar[bool] = False
     passable: ClassVar[float] = 1e-3
 
     @abc.abstractmethod
@@ -137,8 +138,8 @@ class Barycentric(Equation, Dual):
         """The method's unknowns for a warm start, from those of another problem."""
         return own
 
-    def settled(self, own: Own, log_masses: Support, residual: Own) -> tuple[Own, Support]:
-        """Both as a result, where a step's shortcuts have left this residual in the equation of `own`."""
+    def settled(self, own: Own, log_masses: Support, residual: Own, held: Array) -> tuple[Own, Support]:
+        """Both as a result, where a step's shortcuts `held` points up, with this residual in `own`."""
         return own, log_masses
 
     def magnification(self) -> Scalar | float:
@@ -173,22 +174,39 @@ class Barycentric(Equation, Dual):
     def join(self, psi: Array, own: Own) -> Vector:
         return jnp.concatenate([psi.ravel(), own.ravel()])
 
-    def exact(self, epsilon: Scalar | None = None) -> Workspace:
-        """The exact sums. Given an epsilon, they are for a run that needs no derivative in the measures."""
+    @property
+    def anchored(self) -> bool:
+        """Whether each measure has its own kernel. A shared one is faster only until it underflows."""
+        problem = self.problem
+        small = problem.measures.size * problem.geometry.shape[0] <= MOST_ANCHORED
+        return problem.stacked or (small and problem.first.may_store and problem.mesh is None)
+
+    def reach(self) -> float | None:
+        return kernel_reach(self.epsilon) if self.anchored else None
+
+    def exact(self) -> Workspace:
+        """The exact sums, with all their derivatives."""
         problem, own = self.problem, self.own_backend()
-        logs = None if epsilon is None else log_weights(problem.measures)
-        epsilon = self.epsilon if epsilon is None else epsilon
-        cross = Sums(problem.backend, epsilon, problem.stacked, mesh=problem.mesh)
-        return Workspace(cross, None if own is None else Sums(own, epsilon), logs)
+        cross = Sums(problem.backend, self.epsilon, problem.stacked, mesh=problem.mesh)
+        return Workspace(cross, None if own is None else Sums(own, self.epsilon), None)
 
-    def fast(self, epsilon: Scalar, wide: bool, moving: bool = False) -> Workspace:
-        """`moving` is for a derivative in the points."""
-        cross, own, logs = self.exact(epsilon)
-        return Workspace(cross.fast(wide, moving), None if own is None else own.fast(wide, moving), logs)
+    def kernels(self, epsilon: Scalar, wide: bool, moving: bool = False) -> Workspace:
+        """What a fast workspace has for any measures. `moving` is for a derivative in the points."""
+        cross, own = (sums and replace(sums, epsilon=epsilon).resident(moving) for sums in self.exact()[:2])
+        assert cross is not None
+        return Workspace(cross if self.anchored else cross.shared(wide), own and own.shared(wide), None)
 
-    def with_measures(self, workspace: Workspace) -> Workspace:
-        """A workspace for these measures, on the kernels of another."""
-        return workspace._replace(log_measures=log_weights(self.problem.measures))
+    def near(self, kernels: Workspace, psi: Potentials, wide: bool = False) -> Workspace:
+        """The fast workspace for these measures, and potentials near psi."""
+        logs = log_weights(self.problem.measures)
+        return Workspace(
+            kernels.cross.near(psi + logs, wide) if self.anchored else kernels.cross, kernels.own, logs
+        )
+
+    def resident(self) -> Workspace:
+        """The exact sums, for a pass that needs no derivative."""
+        cross, own, _ = self.exact()
+        return Workspace(cross.resident(), own, log_weights(self.problem.measures))
 
     def mix(self, sums: Float[Array, "K n"]) -> Support:
         """sum_k w_k L_k, which is -inf at a point that a measure in use cannot reach."""
@@ -259,12 +277,13 @@ class Barycentric(Equation, Dual):
         return self.join(step.psi, step.own), step.error
 
     def for_tangents(self, moving: bool = False) -> Workspace:
-        return self.fast(self.epsilon, False, moving).within(
+        """The `kernels` of a derivative."""
+        return self.kernels(self.epsilon, False, moving).within(
             jnp.asarray(TANGENT_SLACK * round_off(self.epsilon))
         )
 
     def frozen(self, z: Vector) -> Callable[[Vector], Vector]:
-        workspace = self.for_tangents()
+        workspace = self.near(self.for_tangents(), self.split(z)[0])
         return lambda offset: self.join(*self.step(*self.split(z + offset), workspace)[1:3])
 
     def active(self) -> Array:
@@ -275,14 +294,15 @@ class Barycentric(Equation, Dual):
         return jnp.minimum(self.problem.tol, 1e-5)
 
     def workspace(self) -> int:
-        return self.problem.first.workspace() + 16 * self.problem.measures.size
+        kernels = 1 + self.anchored * len(self.weights)
+        return kernels * self.problem.first.workspace() + 16 * self.problem.measures.size
 
     def shared(self, batched: Any) -> int:
         varies = any(jax.tree.leaves((batched.problem.geometry, batched.problem.epsilon)))
         return 0 if varies else self.problem.first.workspace()
 
     def prepare(self, point: Point) -> tuple[Point, Workspace]:
-        return point, self.fast(point.temperature, wide=True)
+        return point, self.near(self.kernels(point.temperature, True), point.anchor / point.temperature, True)
 
     def evaluate(self, workspace: Workspace, point: Point, count: Array) -> Evaluation:
         return self.attempt(workspace.within(_slack(point.nested[1])), point, count)[0]
@@ -290,7 +310,7 @@ class Barycentric(Equation, Dual):
     def attempt(self, workspace: Workspace, point: Point, count: Array) -> tuple[Evaluation, Array]:
         psi, (own, before) = point.anchor / point.temperature + point.offset, point.nested
         step = self.step(psi, own, workspace)
-        noise = round_off(psi) * (BOOST_NOISE + step.size) * self.magnification()
+        noise = round_off(psi) * (SUM_NOISE + step.size) * self.magnification()
         seen = Evaluation(
             step.psi - psi,
             self.metric(),

@@ -57,7 +57,7 @@ def _iterate(
     invalid: Array,
 ) -> tuple[Run, Solved, Scalar]:
     problem, epsilon, (psi, own) = equation.problem, equation.epsilon, equation.split(start)
-    exact = equation.exact(epsilon)
+    exact = equation.resident()
     if isinstance(accelerate, Extragradient):
         run = extragradient.iterate(
             accelerate, True, loop, problem, Start(psi, 1 / epsilon, epsilon * psi), warm, invalid
@@ -78,9 +78,8 @@ def _iterate(
     found, error = run.state.result
     # The fast sums are accurate only where there is mass, and a loss may take the logarithm of the rest.
     (sums, _, log_masses), _ = equation.rows(found.psi, found.own, exact)
-    own, log_masses = equation.settled(
-        found.own, log_masses, jnp.fmax(log_masses - found.log_masses, -1e4)[None]
-    )
+    fall = jnp.fmax(log_masses - found.log_masses, -1e4)
+    own, log_masses = equation.settled(found.own, log_masses, fall[None], fall < -0.1)
     return run._replace(state=None), Solved(found.psi, own, sums, log_masses), error
 
 

@@ -1,5 +1,6 @@
 """The kernel applied to all K measures, in the log domain: exactly, or fast with their underflow."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -32,14 +33,34 @@ class Sums(eqx.Module):
     epsilon: Scalar
     stacked: bool = eqx.field(static=True, default=False)
     gibbs: Gibbs | None = None
+    separate: bool = eqx.field(static=True, default=False)  # each row has its own
     slack: Scalar | None = None
     mesh: jax.sharding.Mesh | None = eqx.field(static=True, default=None)  # splits the measures
 
-    def fast(self, wide: bool, moving: bool = False) -> Self:
-        def build(backend: Backend) -> Gibbs:
-            return backend.resident(moving).gibbs(self.epsilon, wide)
+    def resident(self, moving: bool = False) -> Self:
+        """Equal sums for many passes. `moving` is for a derivative in the points."""
+        resident = operator.methodcaller("resident", moving)
+        return replace(self, backend=(jax.vmap(resident) if self.stacked else resident)(self.backend))
 
-        return replace(self, gibbs=(jax.vmap(build) if self.stacked else build)(self.backend))
+    def shared(self, wide: bool) -> Self:
+        """Fast, by one kernel."""
+        return replace(self, gibbs=self.backend.gibbs(self.epsilon, wide))
+
+    def near(self, h: Array, wide: bool) -> Self:
+        """Fast, by a kernel for each row of h. Near it no sum underflows, however sharp the kernel is."""
+        build = jax.vmap(
+            lambda backend, g: backend.gibbs(self.epsilon, wide, g), (0 if self.stacked else None, 0)
+        )
+        return replace(self, gibbs=build(self.backend, lax.stop_gradient(self.epsilon * h)), separate=True)
+
+    def only(self, k: Array) -> Self:
+        """Fast sums for that row alone."""
+        gibbs = (
+            jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, k, 1), self.gibbs)
+            if self.separate
+            else self.gibbs
+        )
+        return replace(self, gibbs=gibbs, mesh=None)
 
     def exact(self) -> Self:
         return replace(self, gibbs=None, slack=None)
@@ -94,7 +115,7 @@ class Sums(eqx.Module):
             h, guide = h + logs, h + jnp.maximum(logs, logs.max(1, keepdims=True) - 5)
         if self.gibbs is None:
             return self._exactly(h, None)
-        if self.stacked:
+        if self.separate:
             sums, underflow = jax.vmap(lambda gibbs, h: gibbs.log_sums(h[None]))(self.gibbs, h)
             return sums[:, 0], underflow[:, 0]
         return self.gibbs.log_sums(h, guide)

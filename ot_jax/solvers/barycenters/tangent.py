@@ -72,9 +72,10 @@ class Linearised(eqx.Module):
         Exactly, the potentials' reaction would take K solves of the system above. It damps the shift by the
         harmonic mean of the maps 1 - R_k C_k, and here the heaviest measure's map stands for that mean.
         """
-        cross, solved, logs = self.workspace.cross, self.solved, self.workspace.log_measures
+        heaviest, solved, logs = self.equation.weights.argmax(), self.solved, self.workspace.log_measures
+        cross = self.workspace.cross.only(heaviest)
         psi, f, logs = jax.tree.map(
-            lambda x: lax.dynamic_slice_in_dim(x, self.equation.weights.argmax(), 1),
+            lambda x: lax.dynamic_slice_in_dim(x, heaviest, 1),
             (solved.psi, solved.log_masses - solved.sums, logs),
         )
         rows, columns = (

@@ -8,16 +8,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
-from ot_jax.core.arrays import dot, round_off, row_sums, select, tiny
+from ot_jax.core.arrays import dot, round_off, select, tiny
 from ot_jax.core.batching import batch_max
 from ot_jax.core.elementary import exp
-from ot_jax.core.fusion import extent, totals
+from ot_jax.core.fusion import extent
 from ot_jax.iteration.annealing import Annealed
 from ot_jax.iteration.dual import Dual, Evaluation, Point
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.simplex import Matrix, Weights
 from ot_jax.solvers.barycenters import channels
 from ot_jax.solvers.barycenters.channels import over_channels
+from ot_jax.solvers.barycenters.derivative import adjoint_from
 from ot_jax.solvers.barycenters.equation import Barycentric, Solved, Support, Workspace
 from ot_jax.solvers.barycenters.fitting.losses import Loss
 from ot_jax.solvers.barycenters.tangent import Linearised
@@ -39,7 +40,7 @@ class Trial(NamedTuple):
     excess: Scalar  # about how far the loss is above that of a perfect fit
     uncertainty: Scalar  # how far the barycenter's error may have moved the loss
     error: Scalar  # of the barycenters and their adjoints
-    exhausted: Array  # one of those ran out of steps
+    exhausted: Array  # a barycenter ran out of steps
 
 
 class _Slopes(NamedTuple):
@@ -47,7 +48,6 @@ class _Slopes(NamedTuple):
 
     adjoint: Solved
     error: Scalar
-    exhausted: Array
     size: Scalar  # of the loss's gradient in the barycenter
     gradient: Weights
     jacobian: Float[Array, "K n"]  # of the barycenter, roughly
@@ -69,11 +69,11 @@ class Objective(eqx.Module):
 
     def kernels(self, moving: bool = False) -> Workspace:
         """What all targets and channels share."""
-        return self.equation.for_tangents(moving)._replace(log_measures=None)
+        return self.equation.for_tangents(moving)
 
     def workspace(self) -> int:
         """About how many numbers a fit holds."""
-        kernel = self.equation.problem.backend.workspace()
+        kernel = self.equation.problem.first.workspace()
         return kernel + len(self.atoms) * (self.equation.workspace() - kernel)
 
     def reconstruction(self, masses: Float[Array, "C n"], weights: Weights) -> Array:
@@ -116,18 +116,24 @@ class Objective(eqx.Module):
         looser error that is `enough` does not count as exhausted.
         """
 
+        enough = tol if enough is None else enough
+
         def barycenter(atoms: Array, start: Solved) -> tuple[Solved, Scalar, Array]:
             equation = self.equation.at(atoms, weights)
-            problem = _Barycenter(equation, equation.with_measures(kernels))
-            return _iterate(
-                problem, start._replace(own=equation.revived(start.own)), tol, enough, self.accelerate
+            dual, one = _Barycenter(equation, kernels), jnp.ones_like(tol)
+            # There is no annealing, so one temperature's kernels serve.
+            solver = Annealed(dual, one, tol, enough, INNER_STEPS, self.accelerate, least=0.6)
+            state = solver.init(
+                start.psi, (equation.revived(start.own), one), (start, jnp.nan * one), skip=jnp.isnan(tol)
             )
+            state = Loop(INNER_STEPS).run(solver, state).state
+            return *state.result, ~state.done & ~(state.best <= enough)
 
         def adjoint(atoms: Array, solved: Solved, slope: Support, start: Solved) -> _Slopes:
             equation = self.equation.at(atoms, weights)
-            linear = Linearised(equation, equation.with_measures(kernels), solved)
+            linear = Linearised(equation, equation.near(kernels, solved.psi), solved)
             shift, size = unit_shift(slope, linear.mu)
-            tangent, error, exhausted = _iterate(_Adjoint(linear, shift), start, tol, enough, True)
+            tangent, error = adjoint_from(start, linear, shift, tol, INNER_STEPS)
             gradient = size * dot(linear.shifts(), linear.mu * tangent.log_masses)
 
             def curvature() -> tuple[Array, Matrix]:
@@ -136,7 +142,7 @@ class Objective(eqx.Module):
 
             nothing = jnp.zeros_like(solved.sums), near.bending
             model = nothing if curved is None else lax.cond(batch_max(curved), curvature, lambda: nothing)
-            return _Slopes(tangent, error, exhausted, size, gradient, *model)
+            return _Slopes(tangent, error, size, gradient, *model)
 
         solved, error, exhausted = over_channels(barycenter, self.atoms, near.solved)
         masses = exp(solved.log_masses)
@@ -170,7 +176,7 @@ class Objective(eqx.Module):
             excess=jnp.abs((slope * (mu - self.target)).sum()) / 2,  # exact for a quadratic loss
             uncertainty=3 * (slopes.size * error).sum() + 16 * round_off(loss) * jnp.abs(loss),
             error=jnp.maximum(error, slopes.error).max(),
-            exhausted=(exhausted | slopes.exhausted).any(),
+            exhausted=exhausted.any(),
         )
 
 
@@ -182,47 +188,17 @@ def unit_shift(slope: Support, mu: Support) -> tuple[Support, Scalar]:
     return slope / size, size
 
 
-def _iterate(
-    dual: Dual, start: Solved, tol: Scalar, enough: Scalar | None, accelerate: bool
-) -> tuple[Solved, Scalar, Array]:
-    """The result, its error, and whether the steps ran out. There is no annealing, so one kernel serves."""
-    solver = Annealed(
-        dual, jnp.ones_like(tol), tol, tol if enough is None else enough, INNER_STEPS, accelerate, least=0.6
-    )
-    # The first step follows a move of the weights, which leaves a large error.
-    state = solver.init(
-        start.psi, (start.own, jnp.ones_like(tol)), (start, tol * jnp.nan), skip=jnp.isnan(tol)
-    )
-    state = Loop(INNER_STEPS).run(solver, state).state
-    return *state.result, ~state.done & ~(state.best <= solver.enough)
-
-
 class _Barycenter(Dual):
-    """A barycenter on a kernel that is already built."""
+    """A barycenter on kernels that are already built."""
 
     equation: Barycentric
-    workspace: Workspace
+    kernels: Workspace
 
-    def evaluate(self, workspace: None, point: Point, count: Array) -> Evaluation:
-        return self.equation.evaluate(self.workspace, point, count)
+    def prepare(self, point: Point) -> tuple[Point, Workspace]:
+        return point, self.equation.near(self.kernels, point.anchor)
 
+    def reach(self) -> float | None:
+        return self.equation.reach()
 
-class _Adjoint(Dual):
-    """The linear step, for one shift. Its error is the barycenter's, relative to the size of the tangent."""
-
-    linear: Linearised
-    shift: Support
-
-    def evaluate(self, workspace: None, point: Point, count: Array) -> Evaluation:
-        equation, mu = self.linear.equation, self.linear.mu
-        psi, own = point.anchor + point.offset, point.nested[0]
-        next_psi, change = self.linear.step(psi, own, self.shift)
-        size, moved = totals(
-            mu * (jnp.abs(self.shift) + jnp.abs(change.log_masses)), mu * jnp.abs(change.own - own)
-        )
-        error = row_sums(equation.problem.measures * jnp.abs(next_psi - psi)).max() / equation.damping
-        error = (error + moved) / (size + tiny(mu))
-        noise = 16 * round_off(mu) * equation.magnification() * jnp.ones_like(error)
-        return Evaluation(
-            next_psi - psi, equation.metric(), (change.own, error), error, noise, (change, error)
-        )
+    def evaluate(self, workspace: Workspace, point: Point, count: Array) -> Evaluation:
+        return self.equation.evaluate(workspace, point, count)

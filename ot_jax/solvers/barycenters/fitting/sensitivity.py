@@ -102,7 +102,7 @@ class _Hessian(System):
 
         def linearised(atoms: Array, solved: Solved) -> Linearised:
             equation = objective.equation.at(atoms, weights)
-            return Linearised(equation, equation.with_measures(kernels), solved, empty_bins=True)
+            return Linearised(equation, equation.near(kernels, solved.psi), solved, empty_bins=True)
 
         def first(
             atoms: Array, solved: Solved, adjoint: Solved, psi: Array, own: Array
