@@ -1,7 +1,7 @@
 """Differentiable optimal transport for JAX."""
 
 from ot_jax import gaussian, nn, plot
-from ot_jax.geometry import CostMatrix, Geometry, Grid, PointCloud
+from ot_jax.geometry import CostMatrix, Geometry, Graph, Grid, PointCloud
 from ot_jax.iteration.linear import Implicit
 from ot_jax.iteration.status import ConvergenceWarning, Status
 from ot_jax.iteration.unrolled import Unrolled
@@ -57,6 +57,7 @@ __all__ = [
     "FrankWolfe",
     "FreeBarycenterSolution",
     "Geometry",
+    "Graph",
     "Grid",
     "GromovWassersteinDivergenceSolution",
     "GromovWassersteinSolution",

@@ -66,9 +66,13 @@ def _resize_solution(solution: Any, n: int, m: int) -> Any:
 
 
 def report(
-    solver: str, solution: Solution, faults: Faults, tol: Array | float, advice: str | None = None
+    solver: str,
+    solution: Solution,
+    faults: Faults,
+    tol: Array | float,
+    advice: Callable[[], str | None] = lambda: None,
 ) -> None:
-    """Outside a trace, raise for invalid input and warn of a failure, with the status's advice or this."""
+    """Outside a trace, raise for invalid input and warn of a failure, with this advice or the status's."""
     if is_traced(solution.status):
         return
     status = Status(int(np.asarray(solution.status).max()))
@@ -76,6 +80,7 @@ def report(
         raise_faults(faults)
     elif status == Status.INFEASIBLE or (status != Status.CONVERGED and (is_traced(tol) or tol != 0)):
         error = "" if is_traced(solution.error) else f" (error {np.max(solution.error):.2g})"
-        advice = advice or advice_for(status)
-        message = f"{solver} did not converge in {np.max(solution.steps)} steps{error}: {advice}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=levels_to_caller())
+        message = f"{solver} did not converge in {np.max(solution.steps)} steps{error}: "
+        warnings.warn(
+            message + (advice() or advice_for(status)), ConvergenceWarning, stacklevel=levels_to_caller()
+        )

@@ -4,7 +4,10 @@ import functools
 
 import numpy as np
 from cases import digits
+from scipy.sparse.csgraph import shortest_path
 from sklearn import datasets
+from sklearn.datasets import load_digits, load_sample_images
+from sklearn.neighbors import kneighbors_graph
 
 N, D, SIDE = 64, 4, 12
 
@@ -151,3 +154,30 @@ def samples(seed):
         return rng.normal(size=(2, rows, 30)) * np.arange(1, 31) ** -rng.uniform(0.5, 1.5) @ rotation
     table = _tables()[2] if seed % 3 else _digits()[0].reshape(-1, 64)[:, 17:47]
     return table[rng.permutation(len(table))[: 2 * rows]].reshape(2, rows, 30)
+
+
+@functools.cache
+def _supports():
+    """Squared distances between 48 colours of photographs, 48 digits, and 48 vertices of a mesh."""
+    rng = np.random.default_rng(0)
+    colours = rng.choice(np.concatenate(load_sample_images().images).reshape(-1, 3), 48) / 255
+    clouds = colours, load_digits().data[:48] / 16
+    height = np.linspace(-1, 1, 50)[1:-1]
+    turns, radius = np.pi * (1 + 5**0.5) * np.arange(48), np.sqrt(1 - height**2)
+    edges = kneighbors_graph(
+        np.c_[radius * np.cos(turns), radius * np.sin(turns), height], 5, mode="distance"
+    )
+    return [((x[:, None] - x) ** 2).sum(-1) for x in clouds] + [shortest_path(edges, directed=False) ** 2]
+
+
+def histograms(seed):
+    """A cost, five sparse measures on its support, weights for the first four, and epsilon."""
+    rng, C = np.random.default_rng(seed), _supports()[seed % 3]
+    shapes = np.exp(-C[rng.integers(48, size=(5, 2))] / (0.2 * C.mean())).sum(1)
+    counts = np.array([rng.multinomial(200, shape / shape.sum()) for shape in shapes], float)
+    weights = rng.dirichlet(np.full(4, 2.0))
+    if seed % 4 == 1:
+        weights[0] = 0
+    if seed % 4 == 2:
+        counts[1] = counts[0]
+    return C, counts / 200, weights / weights.sum(), [0.05, 0.01, 0.002][seed // 3 % 3] * C.mean()

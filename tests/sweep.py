@@ -539,3 +539,92 @@ def gaussian(seed):
     if distance(value, expected := reference_gaussian.cost(F, G)) > 1e-2:
         yield f"the value is {value}, not {expected}"
     yield from derivative("d/dF", gradient @ F, F - reference_gaussian.push(F, G))
+
+
+METHODS = (otx.IBP(), None), (otx.Debiased(), 0.01)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _tight_barycenter(method, C, measures, weights, epsilon):
+    solution = otx.barycenter(otx.CostMatrix(C), measures, weights, epsilon=epsilon, method=method, tol=1e-12)
+    return solution.masses, solution.g
+
+
+def confirmed_barycenter(seed, C, measures, weights, epsilon):
+    """Ours in float64, once NumPy has found that it meets the optimality conditions."""
+    method, smoothing = METHODS[seed // 9 % 2]
+    with jax.enable_x64(True):
+        mu, g = map(np.array, _tight_barycenter(method, C, measures, weights, epsilon))
+    f = np.array([reference.softmin(C, each, nu, epsilon) for each, nu in zip(g, measures, strict=True)])
+    for row, column, nu in zip(f, g, measures, strict=True):
+        assert nu @ np.abs(reference.softmin(C.T, row, mu, epsilon) - column) < 1e-5 * epsilon
+    own = np.zeros_like(mu)
+    for _ in range(0 if smoothing is None else 60):
+        own = (own + reference.softmin(C, own, mu, epsilon)) / 2
+    slope = (weights @ f - own) / epsilon + (smoothing or 1) * np.log(mu + 1e-300)
+    assert mu @ np.abs(slope - mu @ slope) < 1e-5
+    return mu
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.grad, argnums=(2, 3), has_aux=True)
+def _on_costs(method, C, measures, weights, epsilon, probe):
+    solution = otx.barycenter(otx.CostMatrix(C), measures, weights, epsilon=epsilon, method=method)
+    return solution.masses @ probe, (solution.converged, solution.masses)
+
+
+def barycenter_on_costs(seed):
+    (C, measures, weights, epsilon), rng = awkward.histograms(seed), np.random.default_rng(seed)
+    # Counts whose sums tie put a kink at the very point.
+    measures, probe = measures[:4] * rng.uniform(0.9, 1.1, (4, 48)), C[seed % 48] / C.mean()
+    measures /= measures.sum(1, keepdims=True)
+    arguments = map(np.float32, (C, measures, weights, epsilon, probe))
+    gradients, (converged, masses) = _on_costs(METHODS[seed // 9 % 2][0], *arguments)
+    yield converged
+    if (
+        error := np.abs(masses - (mu := confirmed_barycenter(seed, C, measures, weights, epsilon))).sum()
+    ) > 0.02:
+        yield f"the masses are {error:.2g} off"
+
+    def slopes(h, of_measures, of_weights):
+        ends = zip(measures + h * of_measures, weights + h * of_weights, strict=True)
+        return np.array([confirmed_barycenter(seed, C, *end, epsilon) - mu for end in ends]) @ probe / h
+
+    moves, towards = (
+        np.roll(measures, 1, 0) * (measures > 0) + measures * rng.random((3, 4, 48)),
+        np.eye(4) - weights,
+    )
+    moves -= moves.sum(2, keepdims=True) * measures
+    expected = slopes(1e-6, moves, np.zeros((3, 4)))
+
+    def kinked():
+        """Whether flows as weak as float32's error decide the derivative, so that it soon turns."""
+        return any(distance(slopes(h, moves, np.zeros((3, 4))), expected) > 0.05 for h in (1e-3, -1e-3))
+
+    yield from derivative("d/dmeasures", (moves * gradients[0]).sum((1, 2)), expected, kinked)
+    found, wanted = towards @ gradients[1], slopes(1e-5, np.zeros((4, 1, 1)), towards)
+    # At a sharp epsilon the weights can be on a plateau, where the slope is next to nothing.
+    yield from derivative("d/dw", found, wanted, lambda: max(np.abs([found, wanted]).flat) < 1e-2)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _coordinates(method, C, measures, epsilon):
+    return otx.barycentric_coordinates(
+        otx.CostMatrix(C), measures[:4], measures[4:], epsilon=epsilon, method=method
+    )
+
+
+def coordinates(seed):
+    C, measures, _, epsilon = awkward.histograms(seed)
+    fit = _coordinates(METHODS[seed // 9 % 2][0], *map(np.float32, (C, measures, epsilon)))
+    yield fit.converged[0]
+    weights = np.float64(fit.weights[0]) / np.float64(fit.weights[0]).sum()
+    here, *near = (
+        confirmed_barycenter(seed, C, measures[:4], weights + step * (vertex - weights), epsilon)
+        for step, vertex in zip([0, *[0.003] * 4], np.eye(4)[[0, 0, 1, 2, 3]], strict=True)
+    )
+    if (error := np.abs(fit.reconstruction[0] - here).sum()) > 0.02:
+        yield f"the reconstruction is {error:.2g} off"
+    loss, *others = (((mu - measures[4]) ** 2).sum() for mu in (here, *near))
+    if min(others) < 0.999 * loss:
+        yield f"other weights nearby lower the loss from {loss} to {min(others)}"

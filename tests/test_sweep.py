@@ -24,6 +24,8 @@ CASES = {
     sweep.line_barycenter: 140,
     sweep.balanced_line: 175,
     sweep.barycenter: 100,
+    sweep.barycenter_on_costs: 72,
+    sweep.coordinates: 72,
     sweep.gaussian: 150,
 }
 CERTIFIED = (

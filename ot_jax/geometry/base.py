@@ -23,7 +23,7 @@ from ot_jax.core.faults import Faults, any_fault, nan_if, raise_faults, weight_f
 
 
 class Geometry(eqx.Module):
-    """A cost between n points and m points. Its kinds are `PointCloud`, `CostMatrix` and `Grid`."""
+    """A cost between n points and m points. Its kinds are `PointCloud`, `CostMatrix`, `Grid` and `Graph`."""
 
     @property
     @abc.abstractmethod

@@ -3,76 +3,112 @@
 Options are static fields, so that a saved layer holds only its logits, geometry and method.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ot_jax.core.arrays import as_array, working_dtype
+from ot_jax.core.arrays import as_array, check_flag, replace, working_dtype
 from ot_jax.core.elementary import log, softmax
 from ot_jax.core.faults import raise_faults, weight_faults
+from ot_jax.geometry import PointCloud
 from ot_jax.geometry.base import Geometry, check_geometry
 from ot_jax.solvers.barycenters.barycenter import barycenter
 from ot_jax.solvers.barycenters.channels import as_measures, check_channel_axis
 from ot_jax.solvers.barycenters.coordinates import CoordinatesSolution, barycentric_coordinates
 from ot_jax.solvers.barycenters.debiased import Debiased
 from ot_jax.solvers.barycenters.equation import Method, ill_posed
+from ot_jax.solvers.barycenters.inputs import BarycenterInputs
 from ot_jax.solvers.barycenters.solution import BarycenterSolution
+from ot_jax.solvers.entropic.accuracy import Tolerances
+
+
+def _logits(atoms: Array) -> Array:
+    flat = atoms.reshape(len(atoms), -1).astype(working_dtype(atoms))
+    raise_faults(weight_faults("atoms", flat))
+    return log(flat / flat.sum(1, keepdims=True) + 1e-3 / flat.shape[1]).reshape(atoms.shape)
 
 
 class WassersteinDictionary(eqx.Module):
     """Learnable atoms. A call maps K weights to the atoms' barycenter.
 
-    Only `logits` gets a gradient. The atoms are their softmax, so they stay measures under any update.
+    The atoms are the softmax of `logits`, so they stay measures under any update.
 
     Args:
-        geometry: The cost, as for `barycenter`.
-        atoms: The first atoms, `(K, ...)`. They are mixed with 0.1% of the uniform measure, so that an empty
-            bin can fill.
+        geometry: The cost, or a list of them, as for `barycenter`.
+        atoms: The first atoms, `(K, ...)`, or a list of K arrays to go with a list of geometries. They are
+            mixed with 0.1% of the uniform measure, so that an empty bin can fill.
         epsilon: The regularisation, a Python number.
         method: Which barycenter.
         channel_axis: The axis of one atom that holds its colours, such as -1.
-        tol: The barycenter's tolerance. The gradient of a reconstruction loss is right while the
-            reconstruction is over about `100 tol` from its target, in L1. By default 1e-4, or 4e-3 for
-            `Extragradient` and for a method with a sparse limit, which is meant to stop early.
+        tol: The barycenter's tolerance. By default it aims at 1e-4 as far as round-off allows, and has
+            converged within 4e-3. `Extragradient` and a method with a sparse limit only aim at that.
+        learn_geometry: Whether the geometry gets a gradient too: a cloud's points, which are the ground
+            embedding, and its cost's parameters. A list of clouds learns its first side in its first entry.
     """
 
-    logits: Array
-    geometry: Geometry
+    logits: Array | tuple[Array, ...]
+    geometry: Geometry | tuple[Geometry, ...]
     method: Method
     epsilon: float = eqx.field(static=True)
     channel_axis: int | None = eqx.field(static=True)
     tol: float = eqx.field(static=True)
+    learn_geometry: bool = eqx.field(static=True)
+    _enough: float = eqx.field(static=True)
 
     def __init__(
         self,
-        geometry: Geometry,
-        atoms: ArrayLike,
+        geometry: Geometry | Sequence[Geometry],
+        atoms: ArrayLike | Sequence[ArrayLike],
         *,
         epsilon: float,
         method: Method = Debiased(),  # noqa: B008
         channel_axis: int | None = None,
         tol: float | None = None,
+        learn_geometry: bool = False,
     ):
-        check_geometry(geometry)
         self.channel_axis = check_channel_axis(channel_axis, geometry)
-        atoms = as_measures("atoms", geometry, atoms, 1, self.channel_axis)
-        flat = atoms.reshape(len(atoms), -1).astype(working_dtype(atoms))
-        raise_faults(weight_faults("atoms", flat))
-        self.logits = log(flat / flat.sum(1, keepdims=True) + 1e-3 / flat.shape[1]).reshape(atoms.shape)
-        self.geometry, self.method, self.epsilon = geometry, method, float(epsilon)
+        if isinstance(geometry, Sequence):
+            given = BarycenterInputs(geometry, atoms, None, epsilon, 0, "atoms").measures
+            self.geometry = tuple(geometry)
+            self.logits = tuple(
+                _logits(jnp.ones((1, each.shape[1])) if atom is None else atom[None])[0]
+                for each, atom in zip(geometry, given, strict=True)
+            )
+        else:
+            check_geometry(geometry)
+            self.geometry = geometry
+            self.logits = _logits(as_measures("atoms", geometry, atoms, 1, self.channel_axis))
+        self.method, self.epsilon = method, float(epsilon)
+        self.learn_geometry = check_flag("learn_geometry", learn_geometry)
         sparse = not isinstance(method, Method) or ill_posed(method) is not None
-        self.tol = float((4e-3 if sparse else 1e-4) if tol is None else tol)
+        self._enough = float(4e-3 if tol is None else tol)
+        self.tol = 1e-4 if tol is None and not sparse else self._enough
 
     @property
-    def atoms(self) -> Array:
+    def atoms(self) -> Array | tuple[Array, ...]:
         """The K atoms, each of mass 1."""
+        if isinstance(self.logits, tuple):
+            return tuple(map(softmax, self.logits))
         return softmax(self.logits, axis=tuple(range(1, self.logits.ndim)))
+
+    def _ground(self) -> tuple[Any, Method]:
+        """The geometry and the method, with a derivative only in what is learned."""
+        geometry, method = self.geometry, lax.stop_gradient(self.method)
+        if not self.learn_geometry:
+            return lax.stop_gradient(geometry), method
+        if isinstance(geometry, tuple) and isinstance(geometry[0], PointCloud):
+            geometry = tuple(replace(each, x=geometry[0].x) for each in geometry)
+        return geometry, method
 
     def solve(self, weights: ArrayLike, *, init: BarycenterSolution | None = None) -> BarycenterSolution:
         """The whole solution, with its status. As `init`, it warm-starts the next training step."""
-        geometry, method = lax.stop_gradient((self.geometry, self.method))
+        geometry, method = self._ground()
         return barycenter(
             geometry,
             self.atoms,
@@ -80,7 +116,7 @@ class WassersteinDictionary(eqx.Module):
             epsilon=self.epsilon,
             method=method,
             channel_axis=self.channel_axis,
-            tol=self.tol,
+            tol=Tolerances(self._enough, self.tol, 0.0),  # type: ignore[arg-type]
             init=init,
         )
 
@@ -94,7 +130,7 @@ class WassersteinDictionary(eqx.Module):
 class BarycentricEmbedding(eqx.Module):
     """A call maps a measure to its K barycentric coordinates in a dictionary.
 
-    Gradients reach the measure and the dictionary's atoms.
+    Gradients reach the measure and whatever the dictionary learns.
 
     Args:
         dictionary: The atoms, with their geometry, epsilon, method and channels.
@@ -126,11 +162,12 @@ class BarycentricEmbedding(eqx.Module):
         `init` is an earlier fit of this measure, or its K weights. Weights of NaN give a cold start.
         """
         dictionary = self.dictionary
-        geometry, method = lax.stop_gradient((dictionary.geometry, dictionary.method))
+        geometry, method = dictionary._ground()
         start = init.weights if isinstance(init, CoordinatesSolution) else init
         measure, start = as_array("measure", measure), None if start is None else as_array("init", start)
-        rank = len(geometry.weight_shapes[0]) + (dictionary.channel_axis is not None)
-        if measure.ndim > rank or (start is not None and start.shape != dictionary.logits.shape[:1]):
+        first = geometry[0] if isinstance(geometry, tuple) else geometry
+        rank = len(first.weight_shapes[0]) + (dictionary.channel_axis is not None)
+        if measure.ndim > rank or (start is not None and start.shape != (len(dictionary.logits),)):
             raise ValueError(
                 f"The layer takes one `measure`, and an `init` of {len(dictionary.logits)} weights; got "
                 f"shapes {measure.shape} and {getattr(start, 'shape', None)}. Use jax.vmap for a batch."

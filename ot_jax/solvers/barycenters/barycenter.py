@@ -22,7 +22,6 @@ from ot_jax.core.arrays import (
 from ot_jax.core.eager import quick_jit
 from ot_jax.core.faults import Faults, any_fault, nan_if
 from ot_jax.geometry import Geometry
-from ot_jax.geometry.base import check_geometry
 from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.linear import Implicit
 from ot_jax.iteration.loop import Loop
@@ -33,7 +32,7 @@ from ot_jax.solvers.barycenters import channels, extragradient
 from ot_jax.solvers.barycenters.coarse import coarse_start
 from ot_jax.solvers.barycenters.debiased import Debiased
 from ot_jax.solvers.barycenters.doubly_entropic import IBP
-from ot_jax.solvers.barycenters.equation import Method
+from ot_jax.solvers.barycenters.equation import Method, cause
 from ot_jax.solvers.barycenters.inputs import BarycenterInputs
 from ot_jax.solvers.barycenters.solution import BarycenterSolution, Coloured, Couplings, Exact, Regularised
 from ot_jax.solvers.barycenters.solve import choose_adjoint, solve
@@ -98,10 +97,8 @@ def barycenter(
     """
     axis, shares = None, None
     if channel_axis is not None:
-        if isinstance(geometry, Sequence):
-            raise ValueError("`channel_axis` needs one `geometry` for all the measures, and not a list.")
-        check_geometry(geometry)
         axis = channels.check_channel_axis(channel_axis, geometry)
+        assert isinstance(geometry, Geometry)
         coloured = channels.as_measures("measures", geometry, measures, 1, axis)
         parts, shares = channels.split(coloured.astype(working_dtype(geometry, coloured)), axis)
         measures = parts[0]
@@ -121,7 +118,7 @@ def barycenter(
         )
     else:
         solution, faults = _solve(inputs, method, start, None if exact else adjoint, loop)
-    report("barycenter", solution, faults, inputs.tol)
+    report("barycenter", solution, faults, inputs.tol, lambda: cause(method, inputs))
     return solution
 
 
@@ -200,7 +197,7 @@ def _barycenter(
     elif isinstance(method, Method) and isinstance(adjoint, Implicit):
         start = coarse_start(method, problem, any_fault(faults))
     accelerate = method.accelerate if isinstance(method, Method) else method
-    masses, z, ended = solve(equation, start, any_fault(faults), accelerate, adjoint, loop)
+    masses, z, ended = solve(equation, start, any_fault(faults), accelerate, adjoint, loop, inputs.tight)
     solution = BarycenterSolution(
         **vars(ended),
         masses=masses.reshape(inputs.geometries[0].weight_shapes[0]),

@@ -4,7 +4,7 @@ Each channel has a barycenter of its own, for the same weights. Its share of the
 weighted mean of its shares in the measures.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -14,12 +14,16 @@ from jaxtyping import Array, Float
 
 from ot_jax.core.arrays import T, as_array
 from ot_jax.geometry import Geometry
+from ot_jax.geometry.base import check_geometry
 
 
-def check_channel_axis(axis: Any, geometry: Geometry) -> int | None:
+def check_channel_axis(axis: Any, geometry: Any) -> int | None:
     """The axis, counted from the end, so that it holds for one measure and for a stack alike."""
     if axis is None:
         return None
+    if isinstance(geometry, Sequence):
+        raise ValueError("`channel_axis` needs one `geometry` for all the measures, and not a list.")
+    check_geometry(geometry)
     rank = len(geometry.weight_shapes[0]) + 1
     if isinstance(axis, bool) or not isinstance(axis, int | np.integer) or not -rank <= axis < rank:
         raise ValueError(

@@ -33,6 +33,6 @@ def coarse_start(method: Method, problem: BarycenterProblem, invalid: Array) -> 
     small = replace(problem, geometry=grid, measures=pyramid.restrict(problem.measures), tol=tol)
     equation = method._restricted(pyramid.restrict)._equation(small, grid)[0]
     unresolved = problem.epsilon < RESOLVED * grid.spacing.max() ** costs.p
-    _, z, _ = solve(equation, None, invalid | unresolved, True, Implicit(), Loop(COARSE_STEPS))
+    _, z, _ = solve(equation, None, invalid | unresolved, True, Implicit(), Loop(COARSE_STEPS), tol)
     psi, own = equation.split(z)
     return equation.join(pyramid.interpolate(psi), pyramid.interpolate(equation.revived(own)))

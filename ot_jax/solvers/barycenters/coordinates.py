@@ -1,42 +1,52 @@
 """Barycentric coordinates: the weights whose barycenter best reconstructs a target."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Scalar
 
 from ot_jax.boundary import report
-from ot_jax.core.arrays import as_array, as_scalar, flushed, is_zero, normalised, replace, working_dtype
+from ot_jax.core.arrays import (
+    as_array,
+    as_scalar,
+    flushed,
+    is_zero,
+    normalised,
+    replace,
+    working_dtype,
+)
 from ot_jax.core.batching import chunk_width, chunked_under_vmap, map_chunks
 from ot_jax.core.devices import on_cpu
 from ot_jax.core.eager import quick_jit
 from ot_jax.core.elementary import exp
 from ot_jax.core.faults import Faults, any_fault, fault, nan_if, positive_fault, weight_faults
 from ot_jax.geometry import Geometry
-from ot_jax.geometry.base import check_geometry
 from ot_jax.iteration import progress as bar
 from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import Solution, Status, classify
 from ot_jax.solvers.barycenters import channels
 from ot_jax.solvers.barycenters.debiased import Debiased
-from ot_jax.solvers.barycenters.equation import Method, Workspace
+from ot_jax.solvers.barycenters.equation import Method, cause
+from ot_jax.solvers.barycenters.fitting.annealing import annealed
 from ot_jax.solvers.barycenters.fitting.descent import Descent
 from ot_jax.solvers.barycenters.fitting.losses import Loss, make_loss
-from ot_jax.solvers.barycenters.fitting.newton import LOOSEST_AIM, Newton, NewtonState
+from ot_jax.solvers.barycenters.fitting.newton import LOOSEST_AIM, NewtonState, vouched
 from ot_jax.solvers.barycenters.fitting.objective import Objective
 from ot_jax.solvers.barycenters.fitting.sensitivity import Minimum, as_found, at_minimum
 from ot_jax.solvers.barycenters.inputs import BarycenterInputs
-from ot_jax.solvers.barycenters.solve import FOR_DERIVATIVES, choose_adjoint
+from ot_jax.solvers.barycenters.solve import FOR_DERIVATIVES, choose_adjoint, top_level
 from ot_jax.solvers.entropic.accuracy import tightened
 
 # The potentials of one chunk of targets. For eight times as many, XLA spent minutes tuning a GPU's products.
 CHUNK_NUMBERS = 2**19
+SPREAD_AT_START = 100.0  # a cold fit starts at a temperature of at least the spread of the costs over this
 POLISHING_STEPS = 200  # Newton's, from an optimiser's weights to the minimum that is differentiated
 
 
@@ -57,8 +67,8 @@ class CoordinatesSolution(Solution):
 
 
 def barycentric_coordinates(
-    geometry: Geometry,
-    atoms: ArrayLike,
+    geometry: Geometry | Sequence[Geometry],
+    atoms: ArrayLike | Sequence[ArrayLike],
     targets: ArrayLike,
     *,
     epsilon: ArrayLike,
@@ -81,8 +91,9 @@ def barycentric_coordinates(
     the geometry, `epsilon` and `entropy`, as those of an exact minimum.
 
     Args:
-        geometry: The cost. Targets live on its first side, and atoms on its second.
-        atoms: `(K, ...)`. Each is normalised.
+        geometry: The cost. Targets live on its first side, and atoms on its second. For atoms on supports
+            of their own, a list of K point clouds or cost matrices that share their first side.
+        atoms: `(K, ...)`, or a list of K arrays to go with a list of geometries. Each is normalised.
         targets: `(T, ...)`. Each is normalised.
         epsilon: The regularisation, in the cost's units.
         method: Which barycenter, as for `barycenter`.
@@ -96,7 +107,7 @@ def barycentric_coordinates(
             are then clipped at zero. Create it once: a new one compiles again.
         tol: The bound on the estimated L1 distance of the weights from the minimum, and on the share of the
             loss that is left to remove. With `optimizer` it bounds only that share, to first order.
-        max_steps: The most steps for one target. Each solves a barycenter.
+        max_steps: The most steps for one target. Each solves a barycenter, in at most 5,000 of its own.
         init: An earlier solution of the same shape, or its weights. A row of NaN gives a cold start.
         progress: Whether to show a progress bar over the targets, also under jit.
 
@@ -107,15 +118,19 @@ def barycentric_coordinates(
         >>> [round(w, 2) for w in fit.weights[0].tolist()]
         [0.75, 0.25]
     """
-    check_geometry(geometry)
-    axis = channels.check_channel_axis(channel_axis, geometry)
+    axis, targets = channels.check_channel_axis(channel_axis, geometry), as_array("targets", targets)
+    if axis is None:
+        inputs = BarycenterInputs(geometry, atoms, None, epsilon, tol, "atoms", others=targets)
+        shares = jnp.asarray(np.ones((len(inputs.measures), 1), inputs.tol.dtype))
+    else:
+        assert isinstance(geometry, Geometry)
+        atoms = channels.as_measures("atoms", geometry, atoms, 1, axis)
+        parts, shares = channels.split(atoms.astype(working_dtype(geometry, atoms, targets)), axis)
+        inputs = BarycenterInputs(geometry, parts.reshape(-1, parts.shape[2]), None, epsilon, tol, "atoms")
+    geometry, dtype = inputs.geometries[0], inputs.tol.dtype
     targets = channels.as_measures("targets", geometry, targets, 0, axis)
-    atoms = channels.as_measures("atoms", geometry, atoms, 1, axis)
-    if axis is not None and targets.shape[axis] != atoms.shape[axis]:
-        raise ValueError(f"`targets` have {targets.shape[axis]} channels, and `atoms` {atoms.shape[axis]}.")
-    dtype = working_dtype(geometry, atoms, targets)
-    parts, shares = channels.split(atoms.astype(dtype), axis)
-    inputs = BarycenterInputs(geometry, parts.reshape(-1, parts.shape[2]), None, epsilon, tol, "atoms")
+    if axis is not None and targets.shape[axis] != shares.shape[1]:
+        raise ValueError(f"`targets` have {targets.shape[axis]} channels, and `atoms` {shares.shape[1]}.")
     choose_adjoint(method, None)
     if not isinstance(method, Method):
         raise ValueError(
@@ -137,7 +152,7 @@ def barycentric_coordinates(
         inputs,
         shares,
         targets,
-        _start(init, (len(targets), len(atoms))),
+        _start(init, (len(targets), len(shares))),
         method,
         make_loss(loss, geometry, inputs.epsilon, shape, axis),
         None if is_zero(entropy) else penalty,
@@ -145,8 +160,25 @@ def barycentric_coordinates(
         optimizer,
         Loop.checked("barycentric_coordinates", max_steps, False, progress),
     )
-    report("barycentric_coordinates", solution, faults, inputs.tol)
+    report(
+        "barycentric_coordinates",
+        solution,
+        faults,
+        inputs.tol,
+        lambda: _advice(solution, inputs, method, max_steps),
+    )
     return solution
+
+
+def _advice(
+    solution: CoordinatesSolution, inputs: BarycenterInputs, method: Method, max_steps: int
+) -> str | None:
+    """For a fit that has failed for another cause than its status suggests."""
+    if found := cause(method, inputs):
+        return found
+    if ((np.asarray(solution.status) == Status.MAX_STEPS) & (np.asarray(solution.steps) < max_steps)).any():
+        return "one of its barycenters did not converge. Raise `epsilon`, or use otx.IBP()."
+    return None
 
 
 def _start(init: Any, shape: tuple[int, int]) -> Array | None:
@@ -179,6 +211,7 @@ def _coordinates(
         problem.measures.reshape(-1, count, problem.measures.shape[1]),
         jnp.full(count, 1 / count, dtype),
     )
+    top = top_level(lax.stop_gradient(problem), SPREAD_AT_START)
     # The equation's measures, weights and tol only hold places, so that it varies with the cost alone.
     problem = replace(
         problem, measures=jnp.zeros_like(atoms[0]), weights=equal, tol=lax.stop_gradient(problem.tol)
@@ -196,8 +229,7 @@ def _coordinates(
     objective = Objective(
         equation, atoms, shares, loss, measures[0], entropy, accuracy, axis, method.accelerate
     )
-    kernels = lax.stop_gradient(objective).kernels()
-    nbytes, shared = (size * dtype.itemsize for size in (objective.workspace(), problem.first.workspace()))
+    nbytes, shared = (size * dtype.itemsize for size in (objective.workspace(), problem.workspace()))
     fit = chunked_under_vmap(
         functools.partial(_fit, optimizer, loop.max_steps),
         nbytes,
@@ -207,7 +239,7 @@ def _coordinates(
     def fit_one(inputs: tuple[Array, Array, Array | None, Array]) -> CoordinatesSolution:
         index, target, start, skip = inputs
         one = replace(objective, target=target)
-        found, minimum, ended = fit(*lax.stop_gradient((one, kernels, start, skip)))
+        found, minimum, ended = fit(*lax.stop_gradient((one, top, start, skip)))
         if loop.label is not None:
             bar.show(loop.label, len(targets), index + 1, ended.error, unit="target")
         weights, masses = at_minimum(found, one, minimum, finish=as_found if optimizer is None else _polished)
@@ -232,7 +264,7 @@ def _coordinates(
 
 
 def _fit(
-    optimizer: Any, max_steps: int, objective: Objective, kernels: Workspace, start: Array | None, skip: Array
+    optimizer: Any, max_steps: int, objective: Objective, top: Array, start: Array | None, skip: Array
 ) -> tuple[tuple[Array, Array], Any, Solution]:
     """The weights and barycenters of one target, what their derivative needs, and how the run ended."""
     tol, weights = objective.equation.problem.tol, objective.equation.problem.weights
@@ -241,12 +273,13 @@ def _fit(
         warm = ~any_fault(weight_faults("init", start))
         weights = jnp.where(warm, start / start.sum(), weights).astype(tol.dtype)
     if optimizer is None:
-        solver: Newton | Descent = Newton(objective, kernels, tol, warm)
+        state, steps = annealed(objective, weights, jnp.where(warm, 0, top), warm, skip, max_steps)
+        error = vouched(state)
     else:
-        solver = Descent(objective, kernels, tol, warm, optax.with_extra_args_support(optimizer))
-    state, steps, *_ = Loop(max_steps).run(solver, solver.init(weights, skip))  # type: ignore[misc]
+        solver = Descent(objective, objective.kernels(), tol, warm, optax.with_extra_args_support(optimizer))
+        state, steps, *_ = Loop(max_steps).run(solver, solver.init(weights, skip))
+        error = state.error
     point, invalid = state.point, skip | jnp.isnan(state.error)
-    error = solver.vouched(state) if isinstance(solver, Newton) else state.error
     status = classify(
         invalid=invalid,
         infeasible=jnp.array(False),
@@ -266,6 +299,9 @@ def _minimum(state: NewtonState) -> Minimum:
 
 def _polished(objective: Objective, weights: Array) -> Minimum:
     """The minimum near an optimiser's weights."""
-    tol = objective.equation.problem.tol
-    solver = Newton(objective, objective.kernels(), jnp.where(tol > 0, tol, LOOSEST_AIM), jnp.array(True))
-    return _minimum(Loop(POLISHING_STEPS).run(solver, solver.init(weights, jnp.array(False))).state)
+    problem = objective.equation.problem
+    problem = replace(problem, tol=jnp.where(problem.tol > 0, problem.tol, LOOSEST_AIM))
+    objective = replace(objective, equation=replace(objective.equation, problem=problem))
+    return _minimum(
+        annealed(objective, weights, jnp.int32(0), jnp.array(True), jnp.array(False), POLISHING_STEPS)[0]
+    )

@@ -16,11 +16,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Scalar
 
 from ot_jax.backends.base import Backend
 from ot_jax.backends.gibbs import Estimate
+from ot_jax.backends.shifted import Shifted
 from ot_jax.core.arrays import check_flag, dot, finite_or_zero, round_off, tiny
 from ot_jax.core.elementary import capped_exp, exp, highest, log_sum_exp
 from ot_jax.core.faults import Faults
@@ -35,6 +37,7 @@ from ot_jax.solvers.barycenters.sums import Sums
 # A lower order is faster on the rough modes, but magnifies round-off more.
 REFINING, FOR_TANGENTS = (10, 1.5), (12, 1.0)
 DAMPING = 0.7  # with d nearly solved, full steps of the potentials oscillate
+LARGEST_EXAMINED = 4096  # points, whose kernel's eigenvalues take a few seconds
 
 
 class Debiased(Method):
@@ -59,15 +62,35 @@ class Debiased(Method):
     def _ill_posed(self) -> str | None:
         return None if self.smoothing else "smoothing > 0"
 
+    def _cause(self, geometry: Geometry, epsilon: Scalar) -> str | None:
+        if geometry.shape[0] > LARGEST_EXAMINED:
+            return None
+        uniform = flat_weights(None, geometry.shape[0], epsilon.dtype)
+        C = np.asarray(
+            backend_of(prepared(self_geometries(geometry)[0], uniform, uniform)).costs.matrix(), float
+        )
+        kernel = np.exp(np.minimum(np.diag(C)[:, None] + np.diag(C) - C - C.T, 0) / (2 * float(epsilon)))
+        least = np.linalg.eigvalsh(kernel / np.sqrt(np.outer(kernel.sum(0), kernel.sum(0))))[0]
+        if not least < -max(self.smoothing / (1 + self.smoothing), 1e-4):
+            return None
+        return (
+            f"the kernel exp(-C / epsilon) is indefinite, with an eigenvalue of {least:.2g} beside 1, so the "
+            f"debiased barycenter is not unique. Use otx.Debiased(smoothing={-2 * least:.1g}), or otx.IBP()."
+        )
+
     def _equation(self, problem: BarycenterProblem, source: Geometry) -> tuple[Barycentric, Faults]:
         support = self_geometries(source)[0]
         uniform = flat_weights(None, support.shape[0], problem.epsilon.dtype)
+        support = prepared(support, uniform, uniform)
+        zero, backend = jnp.zeros_like(uniform), lax.stop_gradient(backend_of(support))
         equation = _Debiased(
             problem=problem,
             damping=jnp.full_like(problem.epsilon, DAMPING if self.smoothing else 1),
-            support=prepared(support, uniform, uniform),
+            support=support,
+            offsets=None
+            if backend.costs.symmetric
+            else finite_or_zero(jnp.stack(backend.minima(zero, zero))),
             smoothing=self.smoothing,
-            sides=1 if backend_of(support).costs.symmetric else 2,
         )
         return equation, Faults()
 
@@ -78,14 +101,23 @@ def _floor(own: Own) -> float:
 
 class _Debiased(Barycentric):
     support: Geometry
+    offsets: Own | None  # the least costs in its rows and columns, unless it is known to be a distance
     smoothing: float = eqx.field(static=True)
-    sides: int = eqx.field(static=True)
+
+    @property
+    def sides(self) -> int:
+        return 1 if self.offsets is None else 2
+
+    def bias(self) -> Support | float:
+        return 0.0 if self.offsets is None else self.offsets.mean(0)
 
     def own_start(self) -> Own:
         return jnp.zeros((self.sides, self.support.shape[0]), self.epsilon.dtype)
 
     def own_backend(self) -> Backend:
-        return backend_of(self.support)
+        """Without the offsets, d is of the order of the masses at any temperature."""
+        backend = backend_of(self.support)
+        return backend if self.offsets is None else Shifted(backend, -self.offsets[0], -self.offsets[1])
 
     def first_potentials(self) -> Array:
         # The paper starts from scalings of 1 on the barycenter's side.

@@ -115,7 +115,7 @@ def _masses_jvp(primals: Any, tangents: Any, *, options: Implicit) -> tuple[Supp
 
     def gradient(equation: Barycentric) -> Solved:
         """Its tangent, times the adjoint, is the loss's. Costs enter by their means under the plans."""
-        psi, own, sums = -equation.problem.measures, *jax.tree.map(jnp.zeros_like, solved[1:3])
+        psi, own, sums = -equation.problem.measures, jnp.zeros_like(solved.own), jnp.zeros_like(solved.sums)
         mixed = dot(equation.weights, centred(solved.sums))
         if kernel_moves(moved):
             kernel = equation.at(nu, w)
@@ -132,7 +132,8 @@ def _masses_jvp(primals: Any, tangents: Any, *, options: Implicit) -> tuple[Supp
                 len(own), 1
             )
             sums = centred(sums)
-            mixed += dot(w, sums) + held.entropy_weight() * finite_or_zero(kernel.logits(mix, solved.own))
+            mixed += dot(w, sums) + centred(kernel.bias() / kernel.epsilon + jnp.zeros_like(mu))
+            mixed += held.entropy_weight() * finite_or_zero(kernel.logits(mix, solved.own))
         return Solved(w[:, None] * psi, -mu * own, -w[:, None] * mu * sums, mu * mixed)
 
     response = jax.linear_transpose(lambda shift: adjoint(held, solved, shift, options), mu)

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Scalar
 from ot_jax.backends.anchored import kernel_reach
 from ot_jax.backends.base import Backend
 from ot_jax.backends.gibbs import Estimate
-from ot_jax.core.arrays import dot, finite_or_zero, log_weights, peak, replace, round_off, row_sums
+from ot_jax.core.arrays import dot, finite_or_zero, is_traced, log_weights, peak, replace, round_off, row_sums
 from ot_jax.core.batching import batch_max
 from ot_jax.core.elementary import capped_exp, exp, log_softmax
 from ot_jax.core.faults import Faults
@@ -28,7 +28,7 @@ from ot_jax.geometry import Geometry
 from ot_jax.iteration.dual import Dual, Evaluation, Point
 from ot_jax.iteration.equation import Equation, Vector
 from ot_jax.iteration.loop import Form
-from ot_jax.solvers.barycenters.inputs import BarycenterProblem
+from ot_jax.solvers.barycenters.inputs import BarycenterInputs, BarycenterProblem
 from ot_jax.solvers.barycenters.sums import Sums
 
 Support = Float[Array, " n"]
@@ -114,6 +114,10 @@ class Barycentric(Equation, Dual):
 
     def own_start(self) -> Own:
         return jnp.zeros((0, self.problem.geometry.shape[0]), self.epsilon.dtype)
+
+    def bias(self) -> Support | float:
+        """What the method adds to the mixed potentials, in the cost's units."""
+        return 0.0
 
     def own_backend(self) -> Backend | None:
         return None
@@ -224,7 +228,7 @@ class Barycentric(Equation, Dual):
         The shift is added to the mixed sums, so the derivative in it is minus the barycenter.
         """
         workspace = self.exact()
-        mixed = self.mix(workspace.cross(psi, self.problem.measures)[0]) + shift
+        mixed = self.mix(workspace.cross(psi, self.problem.measures)[0]) + self.bias() / self.epsilon + shift
         top = peak(mixed, 0)[0]  # an offset of the costs would magnify the round-off of the derivatives
         log_masses = log_softmax(self.logits(mixed - top, own))
         mean = dot(exp(log_masses), finite_or_zero(mixed - top))
@@ -252,6 +256,7 @@ class Barycentric(Equation, Dual):
         def with_sums(cross: Sums) -> tuple[tuple[Array, Support, Support], Scalar]:
             L, underflow = cross(psi, self.problem.measures, workspace.log_measures)
             mixed, L = (self.mix(L), finite_or_zero(L)) if cross.gibbs is None else (dot(self.weights, L), L)
+            mixed += self.bias() / cross.epsilon
             log_masses = log_softmax(self.logits(mixed, own))
             return (L, mixed, log_masses), cross.lost(underflow, exp(log_masses))
 
@@ -295,11 +300,11 @@ class Barycentric(Equation, Dual):
 
     def workspace(self) -> int:
         kernels = 1 + self.anchored * len(self.weights)
-        return kernels * self.problem.first.workspace() + 16 * self.problem.measures.size
+        return kernels * self.problem.workspace() + 16 * self.problem.measures.size
 
     def shared(self, batched: Any) -> int:
         varies = any(jax.tree.leaves((batched.problem.geometry, batched.problem.epsilon)))
-        return 0 if varies else self.problem.first.workspace()
+        return 0 if varies else self.problem.workspace()
 
     def prepare(self, point: Point) -> tuple[Point, Workspace]:
         return point, self.near(self.kernels(point.temperature, True), point.anchor / point.temperature, True)
@@ -344,7 +349,20 @@ class Method(eqx.Module):
     def _ill_posed(self) -> str | None:
         return None
 
+    def _cause(self, geometry: Geometry, epsilon: Scalar) -> str | None:
+        """See `cause`."""
+        return None
+
 
 def ill_posed(method: Method) -> str | None:
     """If the method's limit has no useful derivative, the option that would give it one."""
     return method._ill_posed()
+
+
+def cause(method: Any, inputs: BarycenterInputs) -> str | None:
+    """Why these inputs may have failed to converge, if the method can tell."""
+    if not isinstance(method, Method) or any(
+        map(is_traced, jax.tree.leaves((inputs.geometries, inputs.epsilon)))
+    ):
+        return None
+    return method._cause(inputs.geometries[0], inputs.epsilon)

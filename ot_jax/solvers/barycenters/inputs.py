@@ -31,6 +31,7 @@ from ot_jax.geometry.base import (
     stack,
 )
 from ot_jax.solvers.barycenters.channels import as_measures
+from ot_jax.solvers.entropic.accuracy import Tolerances
 
 
 class BarycenterProblem(eqx.Module):
@@ -53,6 +54,12 @@ class BarycenterProblem(eqx.Module):
         """The first measure's back end."""
         return jax.tree.map(lambda x: x[0], self.backend) if self.stacked else self.backend
 
+    def workspace(self) -> int:
+        """That back end's. It reads only shapes, so a rule for vmap may ask after the trace has ended."""
+        return (
+            jax.eval_shape(lambda problem: problem.first, self) if self.stacked else self.backend
+        ).workspace()
+
     @property
     def typical(self) -> Array:
         """Weights on its second side that stand for all the measures."""
@@ -67,6 +74,7 @@ class BarycenterInputs(eqx.Module):
     weights: Array | None
     epsilon: Scalar
     tol: Scalar
+    tight: Scalar  # sought while that is cheap
     name: str = eqx.field(static=True)
     mesh: jax.sharding.Mesh | None = eqx.field(static=True)
 
@@ -79,7 +87,9 @@ class BarycenterInputs(eqx.Module):
         tol: Any,
         name: str = "measures",
         mesh: Any = None,
+        others: Any = None,
     ):
+        """`tol` may be `Tolerances`. The `others` have a say in the precision."""
         self.geometries, self.name = tuple(geometry) if isinstance(geometry, Sequence) else (geometry,), name
         for each in self.geometries or (None,):
             check_geometry(each)
@@ -97,10 +107,13 @@ class BarycenterInputs(eqx.Module):
         else:
             self.measures = as_measures(name, geometry, measures, 1)
         self.weights = as_weights(weights, len(self.measures))
-        dtype = working_dtype(self.geometries, self.measures, self.weights)
+        dtype = working_dtype(self.geometries, self.measures, self.weights, others)
         if self.weights is not None:  # so that [0, 1] and [0.5, 0.5] share one compilation
             self.weights = self.weights.astype(dtype)
-        self.epsilon, self.tol = as_scalar("epsilon", epsilon, dtype), as_scalar("tol", tol, dtype)
+        self.epsilon = as_scalar("epsilon", epsilon, dtype)
+        self.tol, self.tight = (
+            as_scalar("tol", x, dtype) for x in (tol[:2] if isinstance(tol, Tolerances) else (tol, tol))
+        )
 
     def problem(self, regularised: bool = True) -> tuple[BarycenterProblem, Faults]:
         dtype, count = self.epsilon.dtype, len(self.measures)

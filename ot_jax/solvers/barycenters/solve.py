@@ -21,6 +21,7 @@ from ot_jax.iteration.unrolled import Adjoint, Unrolled, check_adjoint, unroll
 from ot_jax.solvers.barycenters import extragradient
 from ot_jax.solvers.barycenters.derivative import masses
 from ot_jax.solvers.barycenters.equation import Barycentric, Method, Solved, Support
+from ot_jax.solvers.barycenters.inputs import BarycenterProblem
 from ot_jax.solvers.certified.extragradient import Extragradient, Start
 from ot_jax.solvers.entropic.accuracy import tightened
 
@@ -47,6 +48,13 @@ def choose_adjoint(method: Any, adjoint: Any) -> Adjoint:
     return Unrolled() if adjoint is None else check_adjoint(adjoint)
 
 
+def top_level(problem: BarycenterProblem, sharpest: float) -> Array:
+    """The first level whose temperature is at least the spread of the costs over `sharpest`."""
+    ones, epsilon = jnp.ones(problem.geometry.shape[0], problem.epsilon.dtype), problem.epsilon
+    limit = widest(epsilon) if problem.first.costs.forbids else math.inf
+    return levels(problem.first.survey(ones, problem.typical, limit).spread / (sharpest * epsilon))
+
+
 def _iterate(
     accelerate: bool | Extragradient,
     loop: Loop,
@@ -65,11 +73,7 @@ def _iterate(
         psi = run.state[0].upper.point.anchor / epsilon - finite_or_zero(log_weights(problem.measures))
         step = equation.step(psi - (problem.measures * psi).sum(1, keepdims=True), own, exact, refine=False)
         return run._replace(state=None), step.solved, step.error
-    top: Array | int = 0
-    if accelerate:
-        ones = jnp.ones(problem.geometry.shape[0], epsilon.dtype)
-        limit = widest(epsilon) if problem.first.costs.forbids else math.inf
-        top = levels(problem.first.survey(ones, problem.typical, limit).spread / (SPREAD_AT_TOP * epsilon))
+    top = top_level(problem, SPREAD_AT_TOP) if accelerate else 0
     solver = Annealed(equation, epsilon, tight, problem.tol, loop.max_steps, accelerate, top)
     blank = equation.blank(), jnp.full_like(tight, jnp.nan)
     run = loop.run(
@@ -90,6 +94,7 @@ def solve(
     accelerate: bool | Extragradient,
     adjoint: Adjoint,
     loop: Loop,
+    tight: Scalar,
 ) -> tuple[Support, Vector, Solution]:
     """The masses, the unknowns, and how the run ended. The unknowns have derivatives only if unrolled."""
     tol = lax.stop_gradient(equation.problem.tol)
@@ -100,7 +105,7 @@ def solve(
         return cold if start is None else jnp.where(warm, start, cold)
 
     if isinstance(adjoint, Unrolled):
-        run = unroll(equation, first(equation.first_potentials()), tol, invalid, loop)
+        run = unroll(equation, first(equation.first_potentials()), tight, invalid, loop)
         step = equation.step(*equation.split(run.state.z), equation.exact(), refine=False)
         solved, error, mu = step.solved, step.error, exp(step.solved.log_masses)
     else:
@@ -111,7 +116,7 @@ def solve(
             lambda batched, *_: isinstance(accelerate, bool) * equation.shared(batched) * tol.dtype.itemsize,
         )
         z = first(jnp.zeros_like(equation.problem.measures))
-        tight = tightened(tol, equation, to=FOR_DERIVATIVES)
+        tight = tightened(tight, equation, to=FOR_DERIVATIVES)
         run, solved, error = iterate(*lax.stop_gradient((equation, z, tight, warm, invalid)))
         mu = masses(equation, solved, options=adjoint)
     invalid |= jnp.isnan(error)

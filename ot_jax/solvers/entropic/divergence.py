@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
@@ -260,7 +261,7 @@ def _solve_terms(
         )
         return (jnp.where(index == 0, outcome.g, g_b), total + outcome.value), outcome
 
-    _, outcomes = lax.scan(term, (starts[0], jnp.zeros_like(tol)), jnp.arange(3))
+    _, outcomes = lax.scan(term, (starts[0], jnp.zeros_like(tol)), jnp.asarray(np.arange(3, dtype=np.int32)))
     return [jax.tree.map(operator.itemgetter(k), outcomes) for k in range(3)]
 
 

@@ -44,7 +44,7 @@ TOL = 1e-3  # Sinkhorn's
 ROUGHEST = 50.0  # a solve that round-off has stopped within so many times that still gives a result
 
 Squash = Callable[[Array], Array]
-_report = functools.partial(report, tol=TOL, advice="Raise `epsilon`, or use float64.")
+_report = functools.partial(report, tol=TOL, advice=lambda: "Raise `epsilon`, or use float64.")
 
 
 def soft_sort(v: ArrayLike, *, epsilon: ArrayLike, squash: Squash | None = None) -> Array:

@@ -33,6 +33,7 @@ PERFECT = 2e-3  # a move of the weights that counts as none, for a target that t
 STEEP = 0.2  # the share of the loss that a linear model may remove, with no check of the curvature
 PROBE = 0.01  # the length of a step that checks it
 WILDEST = 30.0  # the change of the gradient, over the one expected, past which a step teaches nothing
+ROUGH = 0.2  # the error of a fit that only gives a start
 PATIENCE = 10  # short steps with no progress before giving up
 
 
@@ -55,6 +56,16 @@ class NewtonState(NamedTuple):
     lingered: Array  # steps that met the tolerance
     done: Array
 
+    @staticmethod
+    def of(objective: Objective, weights: Weights, skip: Array) -> "NewtonState":
+        if objective.entropy is not None:
+            weights = jnp.maximum(weights, least_weight(weights))
+        point = objective.blank(weights)
+        pairs, inf, zero = jnp.zeros((MEMORY, len(weights)), weights.dtype), point.error, jnp.int32(0)
+        no = jnp.array(False)
+        model = weights, point.hessian, pairs, pairs, jnp.ones_like(inf), no, no, weights > 0
+        return NewtonState(point, *model, inf, inf, inf, inf, zero, inf, zero, skip)
+
 
 class Move(NamedTuple):
     weights: Weights  # where it ends
@@ -69,15 +80,8 @@ class Newton(Solver[NewtonState]):
     kernels: Workspace
     tol: Scalar
     warm: Array
-
-    def init(self, weights: Weights, skip: Array) -> NewtonState:
-        if self.objective.entropy is not None:
-            weights = jnp.maximum(weights, least_weight(weights))
-        point = self.objective.blank(weights)
-        pairs, inf, zero = jnp.zeros((MEMORY, len(weights)), weights.dtype), point.error, jnp.int32(0)
-        no = jnp.array(False)
-        model = weights, point.hessian, pairs, pairs, jnp.ones_like(inf), no, no, weights > 0
-        return NewtonState(point, *model, inf, inf, inf, inf, zero, inf, zero, skip)
+    allowed: Array  # steps
+    rough: Array  # the result is only a start for another fit
 
     def signal(self, state: NewtonState) -> Signal:
         return Signal(state.error, state.done)
@@ -109,7 +113,10 @@ class Newton(Solver[NewtonState]):
             accuracy=jnp.where(accepted, move.accuracy, state.accuracy),
             travelled=jnp.where(accepted, travelled, state.travelled),
         )
-        return self._judge(state, model, move)
+        state = self._judge(state, model, move)
+        return state._replace(
+            done=state.done | (count + 1 >= self.allowed) | (self.rough & (state.error < ROUGH))
+        )
 
     @property
     def _aim(self) -> Scalar:
@@ -162,10 +169,6 @@ class Newton(Solver[NewtonState]):
         done = (((solved & clear) | stuck) & (self.tol > 0)) | jnp.isnan(error)
         return state._replace(lingered=state.lingered + solved, done=done)
 
-    def vouched(self, state: NewtonState) -> Scalar:
-        """The error, or the greatest distance on the simplex if the model may be too stiff."""
-        return jnp.where(state.credible, state.error, jnp.maximum(state.error, 2))
-
     def _steepest(self, point: Trial) -> tuple[Array, Scalar]:
         """The steepest vertex, and how much a linear model of the loss could lower the objective."""
         entropy, slope, index = self.objective.entropy, point.gradient, jnp.arange(len(point.weights))
@@ -182,6 +185,11 @@ class Newton(Solver[NewtonState]):
         change = jnp.where(jnp.abs(change) <= new.uncertainty + old.uncertainty, trapezoid, change)
         entropy = self.objective.entropy
         return change + penalty(new.weights, entropy) - penalty(old.weights, entropy) <= 0
+
+
+def vouched(state: NewtonState) -> Scalar:
+    """The error, or the greatest distance on the simplex if the model may be too stiff."""
+    return jnp.where(state.credible, state.error, jnp.maximum(state.error, 2))
 
 
 def _learn(state: NewtonState, new: Trial, base: Matrix, informative: Array) -> NewtonState:
@@ -217,10 +225,14 @@ def typical_curvature(hessian: Matrix, weights: Weights) -> Scalar:
     return (diagonal * (weights + 1e-2 / len(weights))).sum() + tiny(weights) ** 0.5
 
 
+def ridge(hessian: Matrix, weights: Weights) -> Weights:
+    """A diagonal at the level of the Hessian's round-off."""
+    return round_off(weights) ** 0.7 * (jnp.diag(hessian) + typical_curvature(hessian, weights))
+
+
 def _definite(hessian: Matrix, weights: Weights) -> Matrix:
-    """Add a constant, which no move on the simplex feels, and a ridge at the level of round-off."""
-    typical = typical_curvature(hessian, weights)
-    return hessian + typical + jnp.diag(round_off(weights) ** 0.7 * (jnp.diag(hessian) + typical))
+    """Add a constant, which no move on the simplex feels, and that ridge."""
+    return hessian + typical_curvature(hessian, weights) + jnp.diag(ridge(hessian, weights))
 
 
 def _bent(hessian: Matrix, bending: Matrix, free: Array) -> Matrix:

@@ -73,7 +73,7 @@ class Objective(eqx.Module):
 
     def workspace(self) -> int:
         """About how many numbers a fit holds."""
-        kernel = self.equation.problem.first.workspace()
+        kernel = self.equation.problem.workspace()
         return kernel + len(self.atoms) * (self.equation.workspace() - kernel)
 
     def reconstruction(self, masses: Float[Array, "C n"], weights: Weights) -> Array:

@@ -24,7 +24,7 @@ from ot_jax.iteration.simplex import Matrix, Model, Weights, penalty
 from ot_jax.solvers.barycenters import derivative
 from ot_jax.solvers.barycenters.channels import over_channels
 from ot_jax.solvers.barycenters.equation import Solved, Support
-from ot_jax.solvers.barycenters.fitting.newton import typical_curvature
+from ot_jax.solvers.barycenters.fitting.newton import ridge, typical_curvature
 from ot_jax.solvers.barycenters.fitting.objective import Objective, unit_shift
 from ot_jax.solvers.barycenters.tangent import Linearised
 
@@ -120,11 +120,17 @@ class _Hessian(System):
             second, objective.atoms, solved, adjoint, change, sums, new_slopes + tilt[1], x.psi, x.own
         )
         # The model's inverse includes the penalty, so this is x - inverse(the whole gradient's change).
-        moves = self.model().inverse(weights, free)(dot(hessian, x.weights) - gradients.sum(0) - direct)
+        # The ridge holds the weights along a direction that changes nothing, as between equal atoms.
+        gradient = gradients.sum(0) + direct + ridge(hessian, weights) * x.weights
+        moves = self.model().inverse(weights, free)(dot(hessian, x.weights) - gradient)
         return self.pack(_Response(moves + tilt[0], psi, own)), change.log_masses
 
     def precision(self) -> float:
         return 0.3 * round_off(self.minimum.weights) ** 0.5
+
+    def norm(self) -> float:
+        """Along such a direction the model's inverse magnifies round-off."""
+        return round_off(self.minimum.weights) ** -0.5
 
     def workspace(self) -> int:
         return self.objective.workspace()

@@ -1,0 +1,43 @@
+"""A fit at temperatures that fall to epsilon.
+
+At a sharp epsilon mass moves between points in jumps. The loss is then a staircase in the weights, with a
+local minimum on many a step. A warmer one is smooth, and leads to the right flight.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ot_jax.core.arrays import replace, select
+from ot_jax.core.batching import batch_max
+from ot_jax.iteration.annealing import COOLING
+from ot_jax.iteration.loop import Loop
+from ot_jax.iteration.simplex import Weights
+from ot_jax.solvers.barycenters.fitting.newton import Newton, NewtonState
+from ot_jax.solvers.barycenters.fitting.objective import Objective
+
+LEVEL_STEPS = 10  # the most at a warm level
+
+Progress = tuple[NewtonState, Array, Array]  # with the steps so far, and the next level
+
+
+def annealed(
+    objective: Objective, weights: Weights, top: Array, warm: Array, skip: Array, max_steps: int
+) -> tuple[NewtonState, Array]:
+    """The last state of a fit from these weights, which starts at the level `top`, and all its steps."""
+    equation, top = objective.equation, jnp.minimum(top, max_steps // (2 * LEVEL_STEPS))
+
+    def fit(progress: Progress) -> Progress:
+        last, steps, level = progress  # a batch shares each level's kernel
+        temperature = equation.epsilon * COOLING ** level.astype(weights.dtype)
+        problem = replace(equation.problem, epsilon=temperature)
+        here = replace(objective, equation=replace(equation, problem=problem))
+        allowed = jnp.where(level > 0, LEVEL_STEPS, max_steps - steps)
+        solver = Newton(here, here.kernels(), problem.tol, warm | (steps > 0), allowed, level > 0)
+        state, solved = NewtonState.of(objective, last.point.weights, skip | (level > top)), last.point.solved
+        solved = select(jnp.isnan(last.error), state.point.solved, solved._replace(psi=COOLING * solved.psi))
+        run = Loop(max_steps).run(solver, state._replace(point=state.point._replace(solved=solved)))
+        return run.state, steps + run.steps, level - 1
+
+    blank = NewtonState.of(objective, weights, skip)
+    return lax.while_loop(lambda progress: progress[2] >= 0, fit, (blank, jnp.int32(0), batch_max(top)))[:2]
