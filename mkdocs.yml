@@ -48,7 +48,9 @@ nav:
       - gallery/debiasing.md
       - gallery/volumes.md
       - gallery/dictionary.md
+      - gallery/palettes.md
       - gallery/embedding.md
+      - gallery/surface.md
       - gallery/free.md
       - gallery/soft.md
       - gallery/pairwise.md

@@ -17,6 +17,7 @@ import numpy as np
 import optax
 from common import header, row, squared_distances, timed
 from ott.geometry.geometry import Geometry
+from ott.math import fixed_point_loop
 from ott.problems.linear.barycenter_problem import FixedBarycenterProblem
 from ott.solvers.linear.discrete_barycenter import FixedBarycenter
 
@@ -25,8 +26,12 @@ import ot_jax as otx
 sys.path.append(str(Path(__file__).parent.parent / "examples"))
 from palettes import crops_and_histograms
 
+# Its own rule leaks a tracer here. With a fixed count its plain loop is a scan.
+fixed_point_loop.fixpoint_iter_backprop = fixed_point_loop.fixpoint_iter
+
 COLOURS, _, HISTOGRAMS = crops_and_histograms(24)
 ATOMS, TARGETS, C = HISTOGRAMS[:8], HISTOGRAMS[8:], np.float32(squared_distances(COLOURS, COLOURS))
+METHODS = otx.Debiased(), otx.IBP()
 ADAM, NEAR = optax.adam(0.3), 1.02
 
 
@@ -49,10 +54,12 @@ def score(weights, epsilon):
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def peer_step(iterations, in_logs, epsilon, logits, state):
-    solver = FixedBarycenter(min_iterations=iterations, max_iterations=iterations, lse_mode=in_logs)
+    solver = FixedBarycenter(
+        min_iterations=iterations, max_iterations=iterations, inner_iterations=iterations, lse_mode=in_logs
+    )
 
     def loss(logits, target):
-        # Its gradient is NaN with empty bins.
+        # It takes the logarithms of the atoms, so no bin may be empty.
         problem = FixedBarycenterProblem(Geometry(C, epsilon=epsilon), ATOMS + 1e-12, jax.nn.softmax(logits))
         return ((solver(problem).histogram - target) ** 2).sum()
 
@@ -77,8 +84,9 @@ def peer(iterations, in_logs, epsilon, goal, limit):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--limit", type=float, default=6, help="seconds for each of the peer's settings")
+    parser.add_argument("--limit", type=float, default=8, help="seconds for each of the peer's settings")
     limit = parser.parse_args().limit
+    jax.block_until_ready([ours(method, 1.0) for method in METHODS])  # compiles
     header(
         "Sixteen fits",
         "epsilon",
@@ -92,7 +100,7 @@ def main():
     )
     for share, counts in {0.05: (10, 30), 0.01: (30, 100), 0.002: (30, 100)}.items():
         epsilon = float(share * C.mean())
-        debiased, ibp = (timed(ours, method, epsilon) for method in (otx.Debiased(), otx.IBP()))
+        debiased, ibp = (timed(ours, method, epsilon, budget=8) for method in METHODS)
         loss = float(score(ibp.result.weights, epsilon))
         seconds, least, count, in_logs = min(
             (*peer(*setting, epsilon, NEAR * loss, limit), *setting)

@@ -116,7 +116,7 @@ class Annealed(Solver[AnnealedState]):
 
     def prepare(self, state: AnnealedState) -> tuple[AnnealedState, Any]:
         (anchor, offset, before, nested), level, hotter = state.point, state.level, state.hotter
-        if not self.dual.anchored:  # a batch shares one workspace, and those past its level wait
+        if self.dual.in_step:  # those past the level wait
             level = batch_max(jnp.where(state.done, 0, level))
         temperature = self.epsilon * COOLING ** level.astype(before.dtype)
         anchor += before * offset

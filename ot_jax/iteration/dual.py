@@ -39,11 +39,7 @@ class Evaluation(NamedTuple):
 
 class Dual(eqx.Module):
     form: ClassVar[Form] = "any"
-
-    @property
-    def anchored(self) -> bool:
-        """Whether a workspace depends on the anchor, besides the temperature."""
-        return True
+    in_step: ClassVar[bool] = False  # whether a batch takes each level together, so as to share its kernels
 
     def prepare(self, point: Point) -> tuple[Point, Any]:
         """The workspace for potentials near the anchor, which it may first move along a gauge."""

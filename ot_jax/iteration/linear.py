@@ -53,7 +53,6 @@ def respond(system: System, z: Vector, source: PyTree, options: Implicit) -> tup
     With the source and the output as unknowns too, the system is square. So JAX differentiates and transposes
     it, while the step is compiled just once.
     """
-
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(_stepped, system, z, z, source))
     b, unravel = ravel_pytree((source, *blank))  # JAX cannot transpose a solve with a constant leaf
 

@@ -121,13 +121,14 @@ def inputs_of_loops(jaxpr):
 
 @pytest.mark.parametrize("kind", ["dictionary", "embedding"])
 def test_a_batch_shares_the_kernel_of_the_atoms(kind, rng):
-    layer = layer_of(kind, otx.CostMatrix(rng.random((23, 19), "f4")), rng.random((2, 19), "f4"))
-    batch = np.ones((3, 2 if kind == "dictionary" else 23), np.float32)
+    n, m = 1201, 1009  # on a small support each measure has a kernel of its own
+    layer = layer_of(kind, otx.CostMatrix(rng.random((n, m), "f4")), rng.random((2, m), "f4"))
+    batch = np.ones((3, 2 if kind == "dictionary" else n), np.float32)
     program = jax.make_jaxpr(
         lambda: eqx.filter_grad(lambda layer: (jax.vmap(layer)(batch) ** 2).sum())(layer)
     )()
     shapes = set(inputs_of_loops(program.jaxpr))
-    assert (23, 19) in shapes and not any(3 in shape and {23, 19} <= {*shape} for shape in shapes)
+    assert (n, m) in shapes and not any(3 in shape and {n, m} <= {*shape} for shape in shapes)
 
 
 def test_layers_that_the_first_release_saved_still_load():

@@ -75,14 +75,14 @@ def adjoint_from(
         jnp.pad(shift, (0, solved.psi.size + solved.own.size)), _Shifted(equation, solved).log_units(), False
     )
 
+    def packed(psi: Array, own: Array) -> Vector:
+        return jnp.where(equation.active(), scale * equation.join(psi, own), 0)
+
     def step(x: Vector, fed: Array) -> tuple[Vector, Solved]:
         psi, change = linear.step(*equation.split(x / scale), jnp.where(fed, shift, 0))
-        return jnp.where(equation.active(), scale * equation.join(psi, change.own), 0), change._replace(
-            psi=psi
-        )
+        return packed(psi, change.own), change._replace(psi=psi)
 
-    x = jnp.where(equation.active(), scale * equation.join(*start[:2]), 0)
-    (_, change), residual = gmres(step, (x, start), tol, max_steps)
+    (_, change), residual = gmres(step, (packed(start.psi, start.own), start), tol, max_steps)
     return change, residual
 
 
@@ -108,43 +108,49 @@ def _masses_jvp(primals: Any, tangents: Any, *, options: Implicit) -> tuple[Supp
     (held, found), moved = primals, tangents[0]
     # This only attaches derivatives, which makes the rule differentiable in turn.
     solved = with_derivatives(found, primals, fn=lambda point: differentiable(point[0], point[1], options))
-    mu, nu, w = exp(solved.log_masses), held.problem.measures, held.weights
-
-    def centred(x: Array) -> Array:
-        return x - dot(x, mu)[..., None]
+    mu = exp(solved.log_masses)
 
     def gradient(equation: Barycentric) -> Solved:
-        """Its tangent, times the adjoint, is the loss's. Costs enter by their means under the plans."""
-        psi, own, sums = -equation.problem.measures, jnp.zeros_like(solved.own), jnp.zeros_like(solved.sums)
-        mixed = dot(equation.weights, centred(solved.sums))
-        if kernel_moves(moved):
-            kernel = equation.at(nu, w)
-            workspace, mix = (
-                kernel.exact(),
-                jnp.where(solved.log_masses == -jnp.inf, -jnp.inf, dot(w, centred(solved.sums))),
-            )
-            sums = finite_or_zero(workspace.cross(solved.psi, nu)[0])
-            # An offset of the costs cancels between rows and columns, and would magnify the solve's error.
-            psi += nu * (
-                finite_or_zero(workspace.cross.T(solved.log_masses - solved.sums)[0]) - dot(sums, mu)[:, None]
-            )
-            own = centred(finite_or_zero(kernel.own_sums(solved.own, workspace.own, mu)[0])) / max(
-                len(own), 1
-            )
-            sums = centred(sums)
-            mixed += dot(w, sums) + centred(kernel.bias() / kernel.epsilon + jnp.zeros_like(mu))
-            mixed += held.entropy_weight() * finite_or_zero(kernel.logits(mix, solved.own))
-        return Solved(w[:, None] * psi, -mu * own, -w[:, None] * mu * sums, mu * mixed)
+        """Its tangent, times the adjoint, is the loss's."""
+        psi = -held.weights[:, None] * equation.problem.measures
+        log_masses = mu * dot(equation.weights, _centred(solved.sums, mu))
+        terms = Solved(psi, jnp.zeros_like(solved.own), jnp.zeros_like(solved.sums), log_masses)
+        if not kernel_moves(moved):
+            return terms
+        return jax.tree.map(
+            jnp.add, terms, _of_kernel(equation.at(held.problem.measures, held.weights), solved, held)
+        )
 
     response = jax.linear_transpose(lambda shift: adjoint(held, solved, shift, options), mu)
     return masses(held, found, options=options), response(tangent_of(gradient, held, moved))[0]
 
 
+def _centred(x: Array, mu: Support) -> Array:
+    return x - dot(x, mu)[..., None]
+
+
+def _of_kernel(equation: Barycentric, solved: Solved, held: Barycentric) -> Solved:
+    """That gradient's terms in the costs and the method's numbers.
+
+    An offset of the costs cancels between them, but would magnify the adjoint's error. So it is taken out.
+    """
+    (cross, own, _), mu, nu, w = equation.exact(), exp(solved.log_masses), held.problem.measures, held.weights
+    rows, columns = finite_or_zero(cross(solved.psi, nu)[0]), cross.T(solved.log_masses - solved.sums)[0]
+    columns = finite_or_zero(columns) - dot(rows, mu)[:, None]
+    own_sums = _centred(finite_or_zero(equation.own_sums(solved.own, own, mu)[0]), mu) / max(
+        len(solved.own), 1
+    )
+    mixed = jnp.where(solved.log_masses == -jnp.inf, -jnp.inf, dot(w, _centred(solved.sums, mu)))
+    shift = _centred(dot(w, rows) + equation.bias() / equation.epsilon, mu)
+    shift += held.entropy_weight() * finite_or_zero(equation.logits(mixed, solved.own))
+    return Solved(
+        w[:, None] * nu * columns, -mu * own_sums, -w[:, None] * mu * _centred(rows, mu), mu * shift
+    )
+
+
 def objective(equation: Barycentric, held: Barycentric, z: Vector) -> Scalar:
     """A function with the value's first derivatives. The potentials are held in the cost's units."""
     psi, own = held.split(z)
-    psi, kernel = (
-        psi * (held.epsilon / equation.epsilon),
-        equation.at(held.problem.measures, equation.weights),
-    )
+    psi *= held.epsilon / equation.epsilon
+    kernel = equation.at(held.problem.measures, equation.weights)
     return equation.epsilon * (equation.gain(psi) + kernel.dual(psi, own))

@@ -22,6 +22,7 @@ from ot_jax.backends.base import Backend
 from ot_jax.backends.gibbs import Estimate
 from ot_jax.core.arrays import dot, finite_or_zero, is_traced, log_weights, peak, replace, round_off, row_sums
 from ot_jax.core.batching import batch_max
+from ot_jax.core.devices import on_cpu
 from ot_jax.core.elementary import capped_exp, exp, log_softmax
 from ot_jax.core.faults import Faults
 from ot_jax.geometry import Geometry
@@ -94,6 +95,7 @@ class Barycentric(Equation, Dual):
     damping: Scalar
 
     form: ClassVar[Form] = "branching"
+    in_step: ClassVar[bool] = True
     passable: ClassVar[float] = 1e-3
 
     @abc.abstractmethod
@@ -299,7 +301,8 @@ class Barycentric(Equation, Dual):
         return jnp.minimum(self.problem.tol, 1e-5)
 
     def workspace(self) -> int:
-        kernels = 1 + self.anchored * len(self.weights)
+        # A CPU's chunks are meant to fit its nearest cache. Reading kernels from the next one costs little.
+        kernels = 1 + self.anchored * len(self.weights) // (16 if on_cpu() else 1)
         return kernels * self.problem.workspace() + 16 * self.problem.measures.size
 
     def shared(self, batched: Any) -> int:
