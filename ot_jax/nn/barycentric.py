@@ -22,8 +22,8 @@ from ot_jax.solvers.barycenters.barycenter import barycenter
 from ot_jax.solvers.barycenters.channels import as_measures, check_channel_axis
 from ot_jax.solvers.barycenters.coordinates import CoordinatesSolution, barycentric_coordinates
 from ot_jax.solvers.barycenters.debiased import Debiased
-from ot_jax.solvers.barycenters.equation import Method, ill_posed
 from ot_jax.solvers.barycenters.inputs import BarycenterInputs
+from ot_jax.solvers.barycenters.method import Method, ill_posed
 from ot_jax.solvers.barycenters.solution import BarycenterSolution
 from ot_jax.solvers.entropic.accuracy import Tolerances
 

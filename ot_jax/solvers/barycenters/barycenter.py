@@ -32,8 +32,8 @@ from ot_jax.solvers.barycenters import channels, extragradient
 from ot_jax.solvers.barycenters.coarse import coarse_start
 from ot_jax.solvers.barycenters.debiased import Debiased
 from ot_jax.solvers.barycenters.doubly_entropic import IBP
-from ot_jax.solvers.barycenters.equation import Method, cause
 from ot_jax.solvers.barycenters.inputs import BarycenterInputs
+from ot_jax.solvers.barycenters.method import Method, cause
 from ot_jax.solvers.barycenters.solution import BarycenterSolution, Coloured, Couplings, Exact, Regularised
 from ot_jax.solvers.barycenters.solve import choose_adjoint, solve
 from ot_jax.solvers.certified.extragradient import Extragradient, Start
@@ -165,9 +165,8 @@ def _coloured(
     history = None if each.history is None else jnp.nanmax(each.history, 0)
     assert not isinstance(each._outcome, Coloured)
     ended = status, each.steps.max(), each.error.max(), history
-    return BarycenterSolution(*ended, masses, Coloured(each._outcome, shares, axis)), jax.tree.map(
-        jnp.any, faults
-    )
+    solution = BarycenterSolution(*ended, masses, Coloured(each._outcome, shares, axis))
+    return solution, jax.tree.map(jnp.any, faults)
 
 
 def _check_start(z: Vector, size: int) -> None:

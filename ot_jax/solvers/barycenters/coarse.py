@@ -11,8 +11,8 @@ from ot_jax.geometry import Grid
 from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.linear import Implicit
 from ot_jax.iteration.loop import Loop
-from ot_jax.solvers.barycenters.equation import Method
 from ot_jax.solvers.barycenters.inputs import BarycenterProblem
+from ot_jax.solvers.barycenters.method import Method
 from ot_jax.solvers.barycenters.solve import solve
 
 FEWEST_MASSES = 2**19  # in all the measures

@@ -33,7 +33,6 @@ from ot_jax.iteration.loop import Loop
 from ot_jax.iteration.status import Solution, Status, classify
 from ot_jax.solvers.barycenters import channels
 from ot_jax.solvers.barycenters.debiased import Debiased
-from ot_jax.solvers.barycenters.equation import Method, cause
 from ot_jax.solvers.barycenters.fitting.annealing import annealed
 from ot_jax.solvers.barycenters.fitting.descent import Descent
 from ot_jax.solvers.barycenters.fitting.losses import Loss, make_loss
@@ -41,6 +40,7 @@ from ot_jax.solvers.barycenters.fitting.newton import LOOSEST_AIM, NewtonState, 
 from ot_jax.solvers.barycenters.fitting.objective import Objective
 from ot_jax.solvers.barycenters.fitting.sensitivity import Minimum, as_found, at_minimum
 from ot_jax.solvers.barycenters.inputs import BarycenterInputs
+from ot_jax.solvers.barycenters.method import Method, cause
 from ot_jax.solvers.barycenters.solve import FOR_DERIVATIVES, choose_adjoint, top_level
 from ot_jax.solvers.entropic.accuracy import tightened
 

@@ -29,15 +29,16 @@ from ot_jax.core.faults import Faults
 from ot_jax.core.fusion import totals
 from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import backend_of, flat_weights, prepared, self_geometries
-from ot_jax.solvers.barycenters.equation import SUM_NOISE, Barycentric, Method, Outer, Own, Support
+from ot_jax.solvers.barycenters.equation import SUM_NOISE, Barycentric, Outer, Own, Support
 from ot_jax.solvers.barycenters.inputs import BarycenterProblem
+from ot_jax.solvers.barycenters.method import Method
 from ot_jax.solvers.barycenters.sums import Sums
 
 # The updates of d in a step, and their order nu. It is the slow mode, and each costs a 2K-th of the rest.
 # A lower order is faster on the rough modes, but magnifies round-off more.
 REFINING, FOR_TANGENTS = (10, 1.5), (12, 1.0)
 DAMPING = 0.7  # with d nearly solved, full steps of the potentials oscillate
-LARGEST_EXAMINED = 4096  # points, whose kernel's eigenvalues take a few seconds
+LARGEST_EXAMINED = 2048  # points, whose kernel's eigenvalues take about a second
 
 
 class Debiased(Method):
@@ -66,16 +67,18 @@ class Debiased(Method):
         if geometry.shape[0] > LARGEST_EXAMINED:
             return None
         uniform = flat_weights(None, geometry.shape[0], epsilon.dtype)
-        C = np.asarray(
-            backend_of(prepared(self_geometries(geometry)[0], uniform, uniform)).costs.matrix(), float
-        )
-        kernel = np.exp(np.minimum(np.diag(C)[:, None] + np.diag(C) - C - C.T, 0) / (2 * float(epsilon)))
+        support = prepared(self_geometries(geometry)[0], uniform, uniform)
+        C = np.asarray(backend_of(support).costs.matrix(), float)
+        own = np.nan_to_num(np.diag(C), posinf=0)
+        kernel = np.exp(np.minimum(own[:, None] + own - C - C.T, 0) / (2 * float(epsilon)))
+        np.fill_diagonal(kernel, 1)
         least = np.linalg.eigvalsh(kernel / np.sqrt(np.outer(kernel.sum(0), kernel.sum(0))))[0]
         if not least < -max(self.smoothing / (1 + self.smoothing), 1e-4):
             return None
         return (
             f"the kernel exp(-C / epsilon) is indefinite, with an eigenvalue of {least:.2g} beside 1, so the "
-            f"debiased barycenter is not unique. Use otx.Debiased(smoothing={-2 * least:.1g}), or otx.IBP()."
+            f"debiased barycenter may not be unique. If more steps do not help, use "
+            f"otx.Debiased(smoothing={-2 * least:.1g}), or otx.IBP()."
         )
 
     def _equation(self, problem: BarycenterProblem, source: Geometry) -> tuple[Barycentric, Faults]:

@@ -27,8 +27,9 @@ from ot_jax.core.elementary import exp, softmax
 from ot_jax.core.faults import Faults, damping_fault, positive_fault, weight_faults
 from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import check_weights, flat_weights
-from ot_jax.solvers.barycenters.equation import Barycentric, Method, Outer, Own, Support
+from ot_jax.solvers.barycenters.equation import Barycentric, Outer, Own, Support
 from ot_jax.solvers.barycenters.inputs import BarycenterProblem
+from ot_jax.solvers.barycenters.method import Method
 from ot_jax.solvers.barycenters.sums import Sums
 
 

@@ -11,7 +11,6 @@ import abc
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -20,16 +19,14 @@ from jaxtyping import Array, Float, Scalar
 from ot_jax.backends.anchored import kernel_reach
 from ot_jax.backends.base import Backend
 from ot_jax.backends.gibbs import Estimate
-from ot_jax.core.arrays import dot, finite_or_zero, is_traced, log_weights, peak, replace, round_off, row_sums
+from ot_jax.core.arrays import dot, finite_or_zero, log_weights, peak, replace, round_off, row_sums
 from ot_jax.core.batching import batch_max
 from ot_jax.core.devices import on_cpu
 from ot_jax.core.elementary import capped_exp, exp, log_softmax
-from ot_jax.core.faults import Faults
-from ot_jax.geometry import Geometry
 from ot_jax.iteration.dual import Dual, Evaluation, Point
 from ot_jax.iteration.equation import Equation, Vector
 from ot_jax.iteration.loop import Form
-from ot_jax.solvers.barycenters.inputs import BarycenterInputs, BarycenterProblem
+from ot_jax.solvers.barycenters.inputs import BarycenterProblem
 from ot_jax.solvers.barycenters.sums import Sums
 
 Support = Float[Array, " n"]
@@ -334,38 +331,3 @@ class Barycentric(Equation, Dual):
         return Solved(
             psi, own, jnp.zeros((len(psi), own.shape[1]), psi.dtype), jnp.zeros(own.shape[1], psi.dtype)
         )
-
-
-class Method(eqx.Module):
-    """Which barycenter to compute."""
-
-    accelerate: eqx.AbstractVar[bool]
-
-    @abc.abstractmethod
-    def _equation(self, problem: BarycenterProblem, source: Geometry) -> tuple[Barycentric, Faults]:
-        """The equation, and the checks of the method's own numbers. `source` is the user's geometry."""
-
-    def _restricted(self, restrict: Callable[[Array], Array]) -> "Method":
-        """The method for a coarser grid, to which `restrict` takes flat masses."""
-        return self
-
-    def _ill_posed(self) -> str | None:
-        return None
-
-    def _cause(self, geometry: Geometry, epsilon: Scalar) -> str | None:
-        """See `cause`."""
-        return None
-
-
-def ill_posed(method: Method) -> str | None:
-    """If the method's limit has no useful derivative, the option that would give it one."""
-    return method._ill_posed()
-
-
-def cause(method: Any, inputs: BarycenterInputs) -> str | None:
-    """Why these inputs may have failed to converge, if the method can tell."""
-    if not isinstance(method, Method) or any(
-        map(is_traced, jax.tree.leaves((inputs.geometries, inputs.epsilon)))
-    ):
-        return None
-    return method._cause(inputs.geometries[0], inputs.epsilon)

@@ -24,8 +24,9 @@ from ot_jax.plans.lazy import Plan, RoundedPlan
 from ot_jax.plans.rounding import Point
 from ot_jax.solvers.barycenters.channels import over_channels
 from ot_jax.solvers.barycenters.derivative import differentiable, objective
-from ot_jax.solvers.barycenters.equation import Barycentric, Method, Solved, Support
+from ot_jax.solvers.barycenters.equation import Barycentric, Solved, Support
 from ot_jax.solvers.barycenters.inputs import BarycenterInputs
+from ot_jax.solvers.barycenters.method import Method
 
 
 class Couplings(NamedTuple):

@@ -20,8 +20,9 @@ from ot_jax.iteration.status import Solution, ending
 from ot_jax.iteration.unrolled import Adjoint, Unrolled, check_adjoint, unroll
 from ot_jax.solvers.barycenters import extragradient
 from ot_jax.solvers.barycenters.derivative import masses
-from ot_jax.solvers.barycenters.equation import Barycentric, Method, Solved, Support
+from ot_jax.solvers.barycenters.equation import Barycentric, Solved, Support
 from ot_jax.solvers.barycenters.inputs import BarycenterProblem
+from ot_jax.solvers.barycenters.method import Method
 from ot_jax.solvers.certified.extragradient import Extragradient, Start
 from ot_jax.solvers.entropic.accuracy import tightened
 

@@ -18,7 +18,7 @@ from ot_jax.solvers.barycenters.fitting.objective import Objective
 
 LEVEL_STEPS = 10  # the most at a warm level
 
-Progress = tuple[NewtonState, Array, Array]  # with the steps so far, and the next level
+Progress = tuple[NewtonState, Array]  # with the steps so far
 
 
 def annealed(
@@ -27,8 +27,10 @@ def annealed(
     """The last state of a fit from these weights, which starts at the level `top`, and all its steps."""
     equation, top = objective.equation, jnp.minimum(top, max_steps // (2 * LEVEL_STEPS))
 
-    def fit(progress: Progress) -> Progress:
-        last, steps, level = progress  # a batch shares each level's kernel
+    hottest = batch_max(top)  # a batch shares each level's kernel
+
+    def fit(done: Array, progress: Progress) -> Progress:
+        (last, steps), level = progress, hottest - done
         temperature = equation.epsilon * COOLING ** level.astype(weights.dtype)
         problem = replace(equation.problem, epsilon=temperature)
         here = replace(objective, equation=replace(equation, problem=problem))
@@ -37,7 +39,7 @@ def annealed(
         state, solved = NewtonState.of(objective, last.point.weights, skip | (level > top)), last.point.solved
         solved = select(jnp.isnan(last.error), state.point.solved, solved._replace(psi=COOLING * solved.psi))
         run = Loop(max_steps).run(solver, state._replace(point=state.point._replace(solved=solved)))
-        return run.state, steps + run.steps, level - 1
+        return run.state, steps + run.steps
 
     blank = NewtonState.of(objective, weights, skip)
-    return lax.while_loop(lambda progress: progress[2] >= 0, fit, (blank, jnp.int32(0), batch_max(top)))[:2]
+    return lax.fori_loop(jnp.zeros_like(hottest), hottest + 1, fit, (blank, jnp.int32(0)))
