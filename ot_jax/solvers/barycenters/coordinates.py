@@ -124,6 +124,7 @@ def barycentric_coordinates(
         shares = jnp.asarray(np.ones((len(inputs.measures), 1), inputs.tol.dtype))
     else:
         assert isinstance(geometry, Geometry)
+        targets = channels.as_measures("targets", geometry, targets, 0, axis)
         atoms = channels.as_measures("atoms", geometry, atoms, 1, axis)
         parts, shares = channels.split(atoms.astype(working_dtype(geometry, atoms, targets)), axis)
         inputs = BarycenterInputs(geometry, parts.reshape(-1, parts.shape[2]), None, epsilon, tol, "atoms")
