@@ -51,12 +51,13 @@ def gmres(
     *,
     regular: bool = False,
     norm: float = 1.0,
+    least: float = 0.0,
 ) -> tuple[tuple[Vector, PyTree], Scalar]:
     """Solve x = J x + b, for a J of about this `norm`, to the relative residual `tol`.
 
     Returns x with what its step finds, shaped like `start`, and the relative residual that round-off does not
     explain. A cycle's first product measures the result of the last. So `step`, a large program, is compiled
-    only once.
+    only once. `least` is added to the size of b, which may be nothing but the round-off of larger terms.
     """
     x, depth = start[0], basis_depth(start[0].size)
 
@@ -64,7 +65,7 @@ def gmres(
         length = _length(state.trial)
 
         def size(krylov: _Arnoldi) -> Scalar:
-            return jnp.where(jnp.isnan(state.size), jnp.maximum(krylov.norm, length), state.size)
+            return jnp.where(jnp.isnan(state.size), jnp.maximum(krylov.norm, length) + least, state.size)
 
         def improving(krylov: _Arnoldi) -> Array:
             falling = (krylov.norm < 0.99 * state.norm) & (state.steps < max_steps)

@@ -118,8 +118,9 @@ def _solve(options: Implicit, transposed: bool, system: System, z: Vector, b: Pa
 
     default = jnp.maximum(system.precision(), 1e-10 if z.dtype == jnp.float64 else 1e-5)
     tol, blank = jnp.asarray(options.tol or default, z.dtype), jax.tree.map(jnp.zeros_like, (z, output))
+    least = 0.0 if masses is None else 1e-2 / z.size**0.5  # a hundredth of a source of the usual size
     (x, found), residual = gmres(
-        step, blank, tol, options.max_steps, regular=system.ridge > 0, norm=system.norm()
+        step, blank, tol, options.max_steps, regular=system.ridge > 0, norm=system.norm(), least=least
     )
     size = jnp.where(residual <= (options.tol or jnp.maximum(tol, system.passable)), size, jnp.nan)
     return ordered((source, size * x / scale, jax.tree.map(lambda u, v: u + size * v, output, found)))
