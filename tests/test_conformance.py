@@ -36,9 +36,11 @@ class Entry(NamedTuple):
     step: float = 0.03  # of those differences
 
 
-def barycenter(method):
+def barycenter(method, rho=None):
     return Entry(
-        lambda G, a, e, **o: otx.barycenter(G, jnp.stack([a, B]), epsilon=e, method=method, tol=1e-4, **o),
+        lambda G, a, e, **o: otx.barycenter(
+            G, jnp.stack([a, B]), epsilon=e, rho=rho and rho * e, method=method, tol=1e-4, **o
+        ),
         lambda solution: (solution.masses.ravel() * np.arange(6, dtype="f4")).sum(),
     )
 
@@ -107,6 +109,7 @@ SOLVERS = {
     # Its slope is small, so a short step would difference the solves' own errors.
     "debiased": barycenter(otx.Debiased(smoothing=0.1))._replace(step=0.1),
     "doubly-entropic": barycenter(otx.DoublyEntropic()),
+    "unbalanced-barycenter": barycenter(otx.Debiased(smoothing=0.1), 3)._replace(geometries=("grid",)),
     "extragradient": barycenter(otx.Extragradient()),
     # Its loss hardly moves if epsilon grows with the costs, and the differences would then be round-off.
     "coordinates": Entry(

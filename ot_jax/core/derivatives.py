@@ -61,6 +61,11 @@ def tangent_of(fn: Callable[[Any], PyTree], parameters: PyTree, tangents: PyTree
     return jax.tree.map(lambda x, slope: jnp.zeros_like(x) if slope is None else slope, value, slopes)
 
 
+def second_derivative(fn: Callable[[Any], Array], x: PyTree, first: PyTree, second: PyTree) -> Array:
+    """That of fn at x, along two tangents."""
+    return jax.jvp(lambda x: jax.jvp(fn, (x,), (first,))[1], (x,), (second,))[1]
+
+
 @custom_jvp
 def with_derivatives(value: PyTree, parameters: PyTree, *, fn: Callable[[Any], PyTree]) -> PyTree:
     """`fn(parameters)`, when its value is already at hand. `fn` runs only for derivatives."""

@@ -8,16 +8,15 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ot_jax.core.arrays import as_array, check_flag, replace, working_dtype
-from ot_jax.core.elementary import log, softmax
+from ot_jax.core.elementary import exp, log, softmax
 from ot_jax.core.faults import raise_faults, weight_faults
 from ot_jax.geometry import PointCloud
-from ot_jax.geometry.base import Geometry, check_geometry
+from ot_jax.geometry.base import Geometry, check_geometry, flat_weights
 from ot_jax.solvers.barycenters.barycenter import barycenter
 from ot_jax.solvers.barycenters.channels import as_measures, check_channel_axis
 from ot_jax.solvers.barycenters.coordinates import CoordinatesSolution, barycentric_coordinates
@@ -28,22 +27,25 @@ from ot_jax.solvers.barycenters.solution import BarycenterSolution
 from ot_jax.solvers.entropic.accuracy import Tolerances
 
 
-def _logits(atoms: Array) -> Array:
+def _logits(atoms: Array, normalise: bool) -> Array:
     flat = atoms.reshape(len(atoms), -1).astype(working_dtype(atoms))
     raise_faults(weight_faults("atoms", flat))
-    return log(flat / flat.sum(1, keepdims=True) + 1e-3 / flat.shape[1]).reshape(atoms.shape)
+    flat = flat / flat.sum(1, keepdims=True) if normalise else flat / (1 + 1e-3)
+    return log(flat + 1e-3 * flat.mean(1, keepdims=True)).reshape(atoms.shape)
 
 
 class WassersteinDictionary(eqx.Module):
     """Learnable atoms. A call maps K weights to the atoms' barycenter.
 
-    The atoms are the softmax of `logits`, so they stay measures under any update.
+    The atoms are the softmax of `logits`, so they stay measures under any update. With `rho` they are its
+    exponential, and their masses are learned too.
 
     Args:
         geometry: The cost, or a list of them, as for `barycenter`.
         atoms: The first atoms, `(K, ...)`, or a list of K arrays to go with a list of geometries. They are
             mixed with 0.1% of the uniform measure, so that an empty bin can fill.
         epsilon: The regularisation, a Python number.
+        rho: That of `barycenter`, a Python number or None.
         method: Which barycenter.
         channel_axis: The axis of one atom that holds its colours, such as -1.
         tol: The barycenter's tolerance. By default it aims at 1e-4 as far as round-off allows, and has
@@ -56,6 +58,7 @@ class WassersteinDictionary(eqx.Module):
     geometry: Geometry | tuple[Geometry, ...]
     method: Method
     epsilon: float = eqx.field(static=True)
+    rho: float | None = eqx.field(static=True)
     channel_axis: int | None = eqx.field(static=True)
     tol: float = eqx.field(static=True)
     learn_geometry: bool = eqx.field(static=True)
@@ -67,23 +70,25 @@ class WassersteinDictionary(eqx.Module):
         atoms: ArrayLike | Sequence[ArrayLike],
         *,
         epsilon: float,
+        rho: float | None = None,
         method: Method = Debiased(),  # noqa: B008
         channel_axis: int | None = None,
         tol: float | None = None,
         learn_geometry: bool = False,
     ):
+        self.rho = None if rho is None else float(rho)
         self.channel_axis = check_channel_axis(channel_axis, geometry)
         if isinstance(geometry, Sequence):
             given = BarycenterInputs(geometry, atoms, None, epsilon, 0, "atoms").measures
             self.geometry = tuple(geometry)
             self.logits = tuple(
-                _logits(jnp.ones((1, each.shape[1])) if atom is None else atom[None])[0]
+                _logits(flat_weights(atom, each.shape[1], working_dtype(given))[None], rho is None)[0]
                 for each, atom in zip(geometry, given, strict=True)
             )
         else:
             check_geometry(geometry)
             self.geometry = geometry
-            self.logits = _logits(as_measures("atoms", geometry, atoms, 1, self.channel_axis))
+            self.logits = _logits(as_measures("atoms", geometry, atoms, 1, self.channel_axis), rho is None)
         self.method, self.epsilon = method, float(epsilon)
         self.learn_geometry = check_flag("learn_geometry", learn_geometry)
         sparse = not isinstance(method, Method) or ill_posed(method) is not None
@@ -92,7 +97,9 @@ class WassersteinDictionary(eqx.Module):
 
     @property
     def atoms(self) -> Array | tuple[Array, ...]:
-        """The K atoms, each of mass 1."""
+        """The K atoms, each of mass 1 unless `rho` is given."""
+        if self.rho is not None:
+            return jax.tree.map(exp, self.logits)
         if isinstance(self.logits, tuple):
             return tuple(map(softmax, self.logits))
         return softmax(self.logits, axis=tuple(range(1, self.logits.ndim)))
@@ -114,6 +121,7 @@ class WassersteinDictionary(eqx.Module):
             self.atoms,
             weights,
             epsilon=self.epsilon,
+            rho=self.rho,
             method=method,
             channel_axis=self.channel_axis,
             tol=Tolerances(self._enough, self.tol, 0.0),  # type: ignore[arg-type]
@@ -133,7 +141,7 @@ class BarycentricEmbedding(eqx.Module):
     Gradients reach the measure and whatever the dictionary learns.
 
     Args:
-        dictionary: The atoms, with their geometry, epsilon, method and channels.
+        dictionary: The atoms, with their geometry, epsilon, rho, method and channels.
         loss: The name of a loss of `barycentric_coordinates`.
         entropy: Its penalty on the weights, a Python number. With none, most weights are zero, and their
             atoms get no gradient from that example.
@@ -177,6 +185,7 @@ class BarycentricEmbedding(eqx.Module):
             dictionary.atoms,
             measure[None],
             epsilon=dictionary.epsilon,
+            rho=dictionary.rho,
             method=method,
             loss=self.loss,
             entropy=self.entropy,

@@ -6,4 +6,6 @@ each measure's kernel is scaled to its potential, and so does not underflow at a
 
 `equation` has the step, and `tangent` its linear form. That serves both `derivative` and the `fitting` of
 coordinates. The debiased scaling d is solved for within each step, so the potentials see a concave dual.
+
+`marginals` has all that rho changes in the step, and `unbalanced` what it adds.
 """

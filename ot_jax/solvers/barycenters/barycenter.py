@@ -56,6 +56,7 @@ def barycenter(
     weights: ArrayLike | None = None,
     *,
     epsilon: ArrayLike,
+    rho: ArrayLike | None = None,
     method: Method | Extragradient = Debiased(),  # noqa: B008
     channel_axis: int | None = None,
     tol: ArrayLike = 4e-3,
@@ -71,9 +72,12 @@ def barycenter(
     Args:
         geometry: The cost. For measures on supports of their own, a list of K point clouds or cost
             matrices that share their first side.
-        measures: `(K, ...)`, or a list of K arrays to go with a list of geometries. Each is normalised.
-        weights: `(K,)`, normalised too. Equal by default.
+        measures: `(K, ...)`, or a list of K arrays to go with a list of geometries. Without `rho`, each is
+            normalised.
+        weights: `(K,)`, which are normalised. Equal by default.
         epsilon: The regularisation, in the cost's units.
+        rho: The weight of the KL penalty on both marginals of each plan, one number in the cost's units. The
+            measures then keep their masses, and mass fades in or out where moving it would cost more.
         method: `otx.Debiased()`, `otx.IBP()`, `otx.DoublyEntropic()` or `otx.Extragradient()`. The last
             finds IBP's barycenter, and also takes the number 0 as `epsilon`, for the exact one.
         channel_axis: The axis of one measure that holds its colours, such as -1. Each channel has its own
@@ -102,7 +106,7 @@ def barycenter(
         coloured = channels.as_measures("measures", geometry, measures, 1, axis)
         parts, shares = channels.split(coloured.astype(working_dtype(geometry, coloured)), axis)
         measures = parts[0]
-    inputs = BarycenterInputs(geometry, measures, weights, epsilon, tol, mesh=mesh)
+    inputs = BarycenterInputs(geometry, measures, weights, epsilon, tol, mesh=mesh, rho=rho)
     if mesh is not None and isinstance(method, Extragradient):
         raise ValueError(
             "`mesh` cannot split the measures of otx.Extragradient(). Give it to the PointCloud."
@@ -110,7 +114,10 @@ def barycenter(
     loop = Loop.checked("barycenter", max_steps, history, progress)
     if not isinstance(init, BarycenterSolution | None):
         raise TypeError(f"`init` must be an earlier result of otx.barycenter, got {type(init).__name__}.")
-    start, adjoint = _start(init, None if shares is None else len(shares.T)), choose_adjoint(method, adjoint)
+    start, adjoint = (
+        _start(init, None if shares is None else len(shares.T)),
+        choose_adjoint(method, adjoint, rho),
+    )
     exact = isinstance(method, Extragradient) and is_zero(epsilon)
     if axis is not None:
         solution, faults = _coloured(
@@ -159,7 +166,7 @@ def _coloured(
         lambda part, init: _solve(replace(inputs, measures=part), method, init, adjoint, loop), parts, init
     )
     shares = shares.mean(0) if inputs.weights is None else dot(inputs.weights / inputs.weights.sum(), shares)
-    status = each.status.max()
+    shares, status = shares if inputs.rho is None else jnp.ones_like(shares), each.status.max()
     shares = nan_if(shares, status == Status.INVALID_INPUT.value)
     masses = channels.join(each.masses.reshape(len(shares), -1), shares, each.masses.shape[1:], axis)
     history = None if each.history is None else jnp.nanmax(each.history, 0)
@@ -199,7 +206,7 @@ def _barycenter(
     masses, z, ended = solve(equation, start, any_fault(faults), accelerate, adjoint, loop, inputs.tight)
     solution = BarycenterSolution(
         **vars(ended),
-        masses=masses.reshape(inputs.geometries[0].weight_shapes[0]),
+        masses=equation.marginals.unit * masses.reshape(inputs.geometries[0].weight_shapes[0]),
         _outcome=Regularised(inputs, z, inputs.epsilon, solved_by, adjoint),
     )
     return solution, faults | cost_fault(ended.status, APART)

@@ -1,7 +1,7 @@
 """Measures with a channel axis, such as colour images.
 
 Each channel has a barycenter of its own, for the same weights. Its share of the result's mass is the
-weighted mean of its shares in the measures.
+weighted mean of its shares in the measures. With rho, each channel has the mass that it finds.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ot_jax.core.arrays import T, as_array
+from ot_jax.core.arrays import T, as_array, round_off
 from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import check_geometry
 
@@ -59,13 +59,14 @@ def split(measures: Array, axis: int | None) -> tuple[Float[Array, "C K m"], Flo
     flat = jnp.moveaxis(measures, axis, 0).reshape(measures.shape[axis], len(measures), -1)
     masses = flat.sum(2)
     # An empty channel needs a shape all the same. It gets the one that a faint grey tint would give it.
-    return jnp.where((flat == 0).all(2, keepdims=True), flat.sum(0), flat), (masses / masses.sum(0)).T
+    tint = round_off(flat) ** 2 * flat.sum(0)
+    return jnp.where((flat == 0).all(2, keepdims=True), tint, flat), (masses / masses.sum(0)).T
 
 
 def join(
     masses: Float[Array, "C n"], shares: Float[Array, " C"], shape: tuple[int, ...], axis: int | None
 ) -> Array:
-    """One measure of mass 1, from channels of mass 1 and this shape."""
+    """One measure, from channels of this shape and their shares. A single channel is whole."""
     if axis is None:
         return masses.reshape(shape)
     return jnp.moveaxis((shares[:, None] * masses).reshape(-1, *shape), 0, axis)

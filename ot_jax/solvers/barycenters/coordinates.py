@@ -72,6 +72,7 @@ def barycentric_coordinates(
     targets: ArrayLike,
     *,
     epsilon: ArrayLike,
+    rho: ArrayLike | None = None,
     method: Method = Debiased(),  # noqa: B008
     loss: str | Callable[[Array, Array], Any] = "l2",
     entropy: ArrayLike = 0,
@@ -88,14 +89,15 @@ def barycentric_coordinates(
 
     The loss is not convex in w, so the minimum is a local one. The targets are fitted in chunks of a bounded
     size, so memory does not grow with their number. The results are differentiable in the atoms, the targets,
-    the geometry, `epsilon` and `entropy`, as those of an exact minimum.
+    the geometry, `epsilon`, `rho` and `entropy`, as those of an exact minimum.
 
     Args:
         geometry: The cost. Targets live on its first side, and atoms on its second. For atoms on supports
             of their own, a list of K point clouds or cost matrices that share their first side.
-        atoms: `(K, ...)`, or a list of K arrays to go with a list of geometries. Each is normalised.
-        targets: `(T, ...)`. Each is normalised.
+        atoms: `(K, ...)`, or a list of K arrays to go with a list of geometries.
+        targets: `(T, ...)`. Without `rho`, each atom and each target is normalised.
         epsilon: The regularisation, in the cost's units.
+        rho: As for `barycenter`. Atoms and targets then keep their masses, and the loss compares those too.
         method: Which barycenter, as for `barycenter`.
         loss: `"l2"` (squared), `"l1"`, `"kl"` (of the target from the reconstruction), `"sinkhorn"` (the
             divergence), or a function or module of `(reconstruction, target)`, least when they are equal.
@@ -120,19 +122,21 @@ def barycentric_coordinates(
     """
     axis, targets = channels.check_channel_axis(channel_axis, geometry), as_array("targets", targets)
     if axis is None:
-        inputs = BarycenterInputs(geometry, atoms, None, epsilon, tol, "atoms", others=targets)
+        inputs = BarycenterInputs(geometry, atoms, None, epsilon, tol, "atoms", others=targets, rho=rho)
         shares = jnp.asarray(np.ones((len(inputs.measures), 1), inputs.tol.dtype))
     else:
         assert isinstance(geometry, Geometry)
         targets = channels.as_measures("targets", geometry, targets, 0, axis)
         atoms = channels.as_measures("atoms", geometry, atoms, 1, axis)
         parts, shares = channels.split(atoms.astype(working_dtype(geometry, atoms, targets)), axis)
-        inputs = BarycenterInputs(geometry, parts.reshape(-1, parts.shape[2]), None, epsilon, tol, "atoms")
+        inputs = BarycenterInputs(
+            geometry, parts.reshape(-1, parts.shape[2]), None, epsilon, tol, "atoms", rho=rho
+        )
     geometry, dtype = inputs.geometries[0], inputs.tol.dtype
     targets = channels.as_measures("targets", geometry, targets, 0, axis)
     if axis is not None and targets.shape[axis] != shares.shape[1]:
         raise ValueError(f"`targets` have {targets.shape[axis]} channels, and `atoms` {shares.shape[1]}.")
-    choose_adjoint(method, None)
+    choose_adjoint(method, None, rho)
     if not isinstance(method, Method):
         raise ValueError(
             "`method` otx.Extragradient() cannot fit coordinates. Use otx.IBP(), which has the same limit."
@@ -155,7 +159,7 @@ def barycentric_coordinates(
         targets,
         _start(init, (len(targets), len(shares))),
         method,
-        make_loss(loss, geometry, inputs.epsilon, shape, axis),
+        make_loss(loss, geometry, inputs.epsilon, inputs.rho, shape, axis),
         None if is_zero(entropy) else penalty,
         axis,
         optimizer,
@@ -213,9 +217,13 @@ def _coordinates(
         jnp.full(count, 1 / count, dtype),
     )
     top = top_level(lax.stop_gradient(problem), SPREAD_AT_START)
+    totals = None if problem.relaxed is None else problem.relaxed.totals.reshape(-1, count)
     # The equation's measures, weights and tol only hold places, so that it varies with the cost alone.
-    problem = replace(
-        problem, measures=jnp.zeros_like(atoms[0]), weights=equal, tol=lax.stop_gradient(problem.tol)
+    problem = problem.at(
+        totals=equal,
+        measures=jnp.zeros_like(atoms[0]),
+        weights=equal,
+        tol=lax.stop_gradient(problem.tol),
     )
     equation, more = method._equation(problem, inputs.geometries[0])
     faults |= more
@@ -224,11 +232,11 @@ def _coordinates(
     flat = flushed(targets.astype(dtype).reshape(len(targets), -1))
     bad = jax.vmap(lambda target: any_fault(weight_faults("targets", target)))(flat) | any_fault(faults)
     shape = problem.geometry.weight_shapes[0] if axis is None else targets.shape[1:]
-    measures = normalised(flat).reshape(-1, *shape)
+    measures = (normalised(flat) if totals is None else flat).reshape(-1, *shape)
     # A derivative in the cost or epsilon is a small difference of large terms, which feel any error.
     accuracy = lax.stop_gradient(tightened(jnp.ones_like(problem.tol), equation, to=FOR_DERIVATIVES))
     objective = Objective(
-        equation, atoms, shares, loss, measures[0], entropy, accuracy, axis, method.accelerate
+        equation, atoms, totals, shares, loss, measures[0], entropy, accuracy, axis, method.accelerate
     )
     nbytes, shared = (size * dtype.itemsize for size in (objective.workspace(), problem.workspace()))
     fit = chunked_under_vmap(
@@ -300,9 +308,8 @@ def _minimum(state: NewtonState) -> Minimum:
 
 def _polished(objective: Objective, weights: Array) -> Minimum:
     """The minimum near an optimiser's weights."""
-    problem = objective.equation.problem
-    problem = replace(problem, tol=jnp.where(problem.tol > 0, problem.tol, LOOSEST_AIM))
-    objective = replace(objective, equation=replace(objective.equation, problem=problem))
+    equation, tol = objective.equation, objective.equation.problem.tol
+    objective = replace(objective, equation=equation.with_problem(tol=jnp.where(tol > 0, tol, LOOSEST_AIM)))
     return _minimum(
         annealed(objective, weights, jnp.int32(0), jnp.array(True), jnp.array(False), POLISHING_STEPS)[0]
     )

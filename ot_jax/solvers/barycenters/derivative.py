@@ -21,6 +21,7 @@ from ot_jax.iteration.implicit import implicit
 from ot_jax.iteration.linear import Implicit, residual_weights, respond
 from ot_jax.solvers.barycenters.equation import Barycentric, Solved, Support
 from ot_jax.solvers.barycenters.tangent import Linearised
+from ot_jax.solvers.barycenters.unbalanced import Unbalanced
 
 
 class _Shifted(System):
@@ -43,8 +44,10 @@ class _Shifted(System):
         return step
 
     def log_units(self) -> tuple[Support, Vector, PyTree]:
-        equation, mu = self.equation, exp(self.solved.log_masses)
-        unknowns = equation.join(equation.metric(), jnp.broadcast_to(mu, self.solved.own.shape))
+        equation, mu = self.equation, self.equation.marginals.shares(self.solved.log_masses)
+        unknowns = equation.join(
+            equation.metric(self.solved.psi), jnp.broadcast_to(mu, self.solved.own.shape)
+        )
         return mu, unknowns, (jnp.broadcast_to(mu, self.solved.sums.shape), mu)
 
     def precision(self) -> Scalar:
@@ -62,8 +65,9 @@ def adjoint(equation: Barycentric, solved: Solved, shift: Support, options: Impl
     x, rest = respond(_Shifted(equation, solved), equation.join(*solved[:2]), shift, options)
     change = Solved(*equation.split(x), *rest)
     # One exact pass serves the light bins, where the fast sums may have underflowed.
-    f, df = (x.log_masses - x.sums for x in (solved, change))
-    return change._replace(psi=-jax.jvp(lambda f: equation.exact().cross.T(f)[0], (f,), (df,))[1])
+    f, df = (equation.sent(x.log_masses, x.sums) for x in (solved, change))
+    back = jax.jvp(lambda f: equation.exact().cross.T(f)[0], (f,), (df,))[1]
+    return change._replace(psi=-equation.marginals.kept * back)
 
 
 def adjoint_from(
@@ -94,7 +98,7 @@ def differentiable(equation: Barycentric, solved: Solved, options: Implicit) -> 
 
 def kernel_moves(tangent: Barycentric) -> bool:
     """Whether the cost, epsilon or the method's numbers have tangents, which take a pass over the pairs."""
-    return bool(jax.tree.leaves(tangent.at(None, None)))  # type: ignore[arg-type]
+    return bool(jax.tree.leaves(tangent.with_problem(measures=None, weights=None)))
 
 
 @custom_jvp
@@ -112,14 +116,15 @@ def _masses_jvp(primals: Any, tangents: Any, *, options: Implicit) -> tuple[Supp
 
     def gradient(equation: Barycentric) -> Solved:
         """Its tangent, times the adjoint, is the loss's."""
+        if isinstance(equation, Unbalanced) and isinstance(held, Unbalanced):
+            return jax.grad(lambda x: -equation.saddle(x, held))(held.everywhere(solved))
         psi = -held.weights[:, None] * equation.problem.measures
         log_masses = mu * dot(equation.weights, _centred(solved.sums, mu))
         terms = Solved(psi, jnp.zeros_like(solved.own), jnp.zeros_like(solved.sums), log_masses)
         if not kernel_moves(moved):
             return terms
-        return jax.tree.map(
-            jnp.add, terms, _of_kernel(equation.at(held.problem.measures, held.weights), solved, held)
-        )
+        kernel = equation.with_problem(measures=held.problem.measures, weights=held.weights)
+        return jax.tree.map(jnp.add, terms, _of_kernel(kernel, solved, held))
 
     response = jax.linear_transpose(lambda shift: adjoint(held, solved, shift, options), mu)
     return masses(held, found, options=options), response(tangent_of(gradient, held, moved))[0]
@@ -149,8 +154,5 @@ def _of_kernel(equation: Barycentric, solved: Solved, held: Barycentric) -> Solv
 
 
 def objective(equation: Barycentric, held: Barycentric, z: Vector) -> Scalar:
-    """A function with the value's first derivatives. The potentials are held in the cost's units."""
-    psi, own = held.split(z)
-    psi *= held.epsilon / equation.epsilon
-    kernel = equation.at(held.problem.measures, equation.weights)
-    return equation.epsilon * (equation.gain(psi) + kernel.dual(psi, own))
+    """A function with the value's first derivatives."""
+    return equation.value(held.epsilon / equation.epsilon * equation.objective(held, *held.split(z)))

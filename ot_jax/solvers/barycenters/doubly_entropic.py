@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Scalar
 
@@ -31,6 +32,7 @@ from ot_jax.solvers.barycenters.equation import Barycentric, Outer, Own, Support
 from ot_jax.solvers.barycenters.inputs import BarycenterProblem
 from ot_jax.solvers.barycenters.method import Method
 from ot_jax.solvers.barycenters.sums import Sums
+from ot_jax.solvers.barycenters.unbalanced import Unbalanced
 
 
 class IBP(Method):
@@ -111,7 +113,8 @@ class DoublyEntropic(Method):
         faults |= damping_fault(damping)
         if self._unpenalised:
             return _Majorised(problem=problem, damping=damping, reference=reference), faults
-        return _Penalised(problem=problem, damping=damping, reference=reference, ratio=tau / epsilon), faults
+        kind = _Penalised if problem.relaxed is None else _Unbalanced
+        return kind(problem=problem, damping=damping, reference=reference, ratio=tau / epsilon), faults
 
 
 class _Penalised(Barycentric):
@@ -128,6 +131,35 @@ class _Penalised(Barycentric):
 
     def penalty(self, log_masses: Support, own: Own, sums: Sums | None) -> Scalar:
         return self.ratio * dot(exp(log_masses), _log_density(log_masses, self.reference))
+
+
+class _Unbalanced(Unbalanced, _Penalised):
+    """V has the term epsilon |mu| |nu|, and the reference has mass 1. So the unit of mass stays in sight."""
+
+    @property
+    def weights(self) -> Array:
+        return self.marginals.lift * self.marginals.weights
+
+    def bias(self) -> Scalar:
+        relaxed = self.marginals
+        price = 1 + relaxed.price(relaxed.power * relaxed.log_unit) - dot(relaxed.given, relaxed.totals)
+        return self.epsilon * (price - self.ratio * relaxed.log_unit)
+
+    def penalty(self, log_masses: Support, own: Own, sums: Sums | None) -> Scalar:
+        return super().penalty(log_masses, own, sums) - self.ratio * exp(log_masses).sum()
+
+    def value(self, objective: Scalar) -> Scalar:
+        return (
+            self.marginals.unit * (self.epsilon * objective + self.marginals.mismatch(self.epsilon))
+            + self.epsilon * self.ratio
+        )
+
+    def outer(self, mixed: Support, log_masses: Support, own: Own, sums: Sums | None, refine: bool) -> Outer:
+        # log mu feels the potentials in proportion to the plans' mean marginal over mu.
+        relaxed = self.marginals
+        ratio = relaxed.lift + relaxed.softness * (mixed.max() - self.bias() / self.epsilon)
+        stiffness = 1 + relaxed.kept * jnp.maximum(ratio - relaxed.kept, 0)
+        return Outer(log_masses, (own, log_masses), own, pace=lax.stop_gradient(1 / stiffness))
 
 
 def _log_density(log_masses: Support, reference: Support) -> Support:

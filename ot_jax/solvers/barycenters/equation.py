@@ -5,6 +5,8 @@ With psi_k = g_k / epsilon, the potential on measure nu_k, one step is
     L_k   = log K (nu_k exp psi_k)            so f_k = -epsilon L_k
     mu    = a function of sum_k w_k L_k       which is what tells the methods apart
     psi_k = (1 - damping) psi_k - damping log K^T (mu exp(-L_k))
+
+`marginals` has what rho changes in it.
 """
 
 import abc
@@ -27,6 +29,7 @@ from ot_jax.iteration.dual import Dual, Evaluation, Point
 from ot_jax.iteration.equation import Equation, Vector
 from ot_jax.iteration.loop import Form
 from ot_jax.solvers.barycenters.inputs import BarycenterProblem
+from ot_jax.solvers.barycenters.marginals import Fixed
 from ot_jax.solvers.barycenters.sums import Sums
 
 Support = Float[Array, " n"]
@@ -46,6 +49,7 @@ class Outer(NamedTuple):
     updated: Own  # the unknowns' next value
     error: Scalar | float = 0.0
     lost: Scalar | float = 0.0  # the mass that rests on terms lost to underflow
+    pace: Scalar | float = 1.0  # of the potentials' step, besides its damping
 
 
 class Workspace(NamedTuple):
@@ -97,7 +101,7 @@ class Barycentric(Equation, Dual):
 
     @abc.abstractmethod
     def logits(self, mixed: Support, own: Own) -> Support:
-        """log mu up to a constant, for `mixed` = sum_k w_k L_k. It is affine in both."""
+        """log mu, up to a constant if its mass is fixed. It is then affine in both arguments."""
 
     @abc.abstractmethod
     def penalty(self, log_masses: Support, own: Own, sums: Sums | None) -> Scalar | float:
@@ -110,6 +114,18 @@ class Barycentric(Equation, Dual):
     def own_sums(self, own: Own, sums: Sums | None, masses: Support) -> Estimate:
         """The log-sums S in the equation of the method's unknowns: own + S = log mu, up to a constant."""
         return own, own
+
+    def own_pace(self, log_masses: Support, own: Own) -> Support | float:
+        """The share of its residual by which each of the method's unknowns may move."""
+        return 1.0
+
+    def curvature(self, solved: Solved, first: Solved, second: Solved) -> Support | float:
+        """The second derivative along two tangents of the mixed sums, as a function of log mu and `own`."""
+        return 0.0
+
+    def translation(self, solved: Solved) -> Float[Array, "K 1"]:
+        """A further step of each potential by a constant, where that changes anything."""
+        return jnp.zeros((len(solved.psi), 1), solved.psi.dtype)
 
     def own_start(self) -> Own:
         return jnp.zeros((0, self.problem.geometry.shape[0]), self.epsilon.dtype)
@@ -166,8 +182,13 @@ class Barycentric(Equation, Dual):
         return self.problem.epsilon
 
     @property
+    def marginals(self) -> Fixed:
+        return self.problem.marginals
+
+    @property
     def weights(self) -> Array:
-        return self.problem.weights
+        """Those of the measures' terms in the dual."""
+        return self.marginals.weights
 
     def split(self, z: Vector) -> tuple[Potentials, Own]:
         measures = self.problem.measures
@@ -211,15 +232,19 @@ class Barycentric(Equation, Dual):
         cross, own, _ = self.exact()
         return Workspace(cross.resident(), own, log_weights(self.problem.measures))
 
-    def mix(self, sums: Float[Array, "K n"]) -> Support:
-        """sum_k w_k L_k, which is -inf at a point that a measure in use cannot reach."""
-        w = self.problem.weights
-        return jnp.where(
-            ((sums == -jnp.inf) & (w > 0)[:, None]).any(0), -jnp.inf, dot(w, finite_or_zero(sums))
-        )
+    def blend(self, sums: Float[Array, "K n"]) -> Support:
+        """The mixed sums, of finite ones."""
+        return dot(self.weights, self.marginals.price(sums)) + self.bias() / self.epsilon
 
-    def at(self, measures: Potentials, weights: Array) -> Self:
-        return replace(self, problem=replace(self.problem, measures=measures, weights=weights))
+    def mix(self, sums: Float[Array, "K n"]) -> Support:
+        return self.marginals.barred(self.blend(self.marginals.finite(sums)), sums)
+
+    def shifts(self, sums: Float[Array, "K n"], mu: Support) -> Float[Array, "K n"]:
+        """The changes of the mixed sums as the weights move towards each vertex."""
+        return self.marginals.centred(sums - dot(self.weights, sums), mu)
+
+    def with_problem(self, **fields: Any) -> Self:
+        return replace(self, problem=self.problem.at(**fields))
 
     def dual(self, psi: Potentials, own: Own, shift: Support | float = 0.0) -> Scalar:
         """The objective less its `gain`, in units of epsilon. Their sum is stationary at the solution.
@@ -227,58 +252,86 @@ class Barycentric(Equation, Dual):
         The shift is added to the mixed sums, so the derivative in it is minus the barycenter.
         """
         workspace = self.exact()
-        mixed = self.mix(workspace.cross(psi, self.problem.measures)[0]) + self.bias() / self.epsilon + shift
+        mixed = self.mix(workspace.cross(psi, self.problem.measures)[0]) + shift
         top = peak(mixed, 0)[0]  # an offset of the costs would magnify the round-off of the derivatives
         log_masses = log_softmax(self.logits(mixed - top, own))
         mean = dot(exp(log_masses), finite_or_zero(mixed - top))
         return self.penalty(log_masses, own, workspace.own) - mean - top
 
-    def gain(self, psi: Potentials) -> Scalar:
-        return dot(self.problem.weights, row_sums(self.problem.measures * psi))
+    def gain(self, psi: Potentials, held: Potentials) -> Scalar:
+        """The terms in psi alone. They have all the derivative in the measures, if `dual` has those held."""
+        return dot(self.weights, row_sums(self.marginals.payoffs(self.problem.measures, held, psi)))
 
-    def metric(self) -> Potentials:
+    def objective(
+        self, held: "Barycentric", psi: Potentials, own: Own, shift: Support | float = 0.0
+    ) -> Scalar:
+        """`gain` plus `dual`, to differentiate in this equation about `held`.
+
+        The potentials are fixed in the cost's units, or epsilon's derivative would be a difference of costs.
+        """
+        measures, rate = held.problem.measures, held.epsilon / self.epsilon
+        dual = self.with_problem(measures=measures).dual(rate * psi, own, rate * shift)
+        return (self.gain(rate * psi, measures) + dual) / rate
+
+    def value(self, objective: Scalar) -> Scalar:
+        """In the caller's units, from the sum of `gain` and `dual`."""
+        return self.epsilon * objective
+
+    def metric(self, psi: Potentials) -> Potentials:
         """The inner product of the potentials. A measure of weight zero needs its plan too."""
-        nu, w = self.problem.measures, self.problem.weights
+        nu, w = self.marginals.wanted(self.problem.measures, psi)
         return jnp.maximum(w, 0.03 / len(w))[:, None] * nu
 
-    def damped(self, psi: Potentials, target: Potentials) -> Potentials:
-        """The next potentials, with <nu_k, psi_k> = 0. An empty bin takes its target at once."""
+    def damped(self, psi: Potentials, target: Potentials, pace: Scalar | float = 1.0) -> Potentials:
+        """The next potentials. An empty bin takes its target at once."""
         nu = self.problem.measures
-        psi = jnp.where(nu > 0, psi + self.damping * (target - psi), target)
-        return psi - row_sums(nu * psi)[:, None]
+        return self.marginals.centred(
+            jnp.where(nu > 0, psi + pace * self.damping * (target - psi), target), nu
+        )
+
+    def sent(self, log_masses: Support, sums: Float[Array, "K n"]) -> Float[Array, "K n"]:
+        """The logarithms of the plans' scalings on the barycenter's side."""
+        return log_masses - self.marginals.kept * sums
 
     def rows(
         self, psi: Potentials, own: Own, workspace: Workspace
     ) -> tuple[tuple[Array, Support, Support], Scalar]:
         """L, its mix and the log masses, and the mass that rests on lost terms."""
+        marginals = self.marginals
 
         def with_sums(cross: Sums) -> tuple[tuple[Array, Support, Support], Scalar]:
             L, underflow = cross(psi, self.problem.measures, workspace.log_measures)
-            mixed, L = (self.mix(L), finite_or_zero(L)) if cross.gibbs is None else (dot(self.weights, L), L)
-            mixed += self.bias() / cross.epsilon
-            log_masses = log_softmax(self.logits(mixed, own))
-            return (L, mixed, log_masses), cross.lost(underflow, exp(log_masses))
+            mixed, L = (self.mix(L), marginals.finite(L)) if cross.gibbs is None else (self.blend(L), L)
+            log_masses = marginals.log_masses(self.logits(mixed, own))
+            return (L, mixed, log_masses), cross.lost(underflow, marginals.shares(log_masses))
 
         return workspace.cross.surely(with_sums)
 
     def step(self, psi: Potentials, own: Own, workspace: Workspace, refine: bool = True) -> Step:
-        nu, ((L, mixed, log_masses), lost) = self.problem.measures, self.rows(psi, own, workspace)
+        marginals, ((L, mixed, log_masses), lost) = self.marginals, self.rows(psi, own, workspace)
         outer = self.outer(mixed, log_masses, own, workspace.own, refine)
-        (back, _), lost_back = workspace.cross.T.under(nu, outer.log_masses - L)
-        target, lost = -finite_or_zero(back), lost + lost_back + outer.lost
-        marginal_error = row_sums(lax.stop_gradient(nu * jnp.abs(capped_exp(psi - target, 60) - 1))).max()
+        nu, mu = marginals.wanted(self.problem.measures, psi)[0], marginals.shares(outer.log_masses)
+        (back, _), lost_back = workspace.cross.T.under(nu, self.sent(outer.log_masses, L))
+        target, lost = -marginals.kept * finite_or_zero(back), lost + lost_back + outer.lost
+        ratios = capped_exp((psi - target) / marginals.kept, 60)
+        marginal_error = row_sums(lax.stop_gradient(nu * jnp.abs(ratios - 1))).max()
         return Step(
-            solved=Solved(jnp.where(nu > 0, psi, target), outer.found[0], L, outer.found[1]),
-            psi=self.damped(psi, target),
+            solved=Solved(
+                jnp.where(self.problem.measures > 0, psi, target), outer.found[0], L, outer.found[1]
+            ),
+            psi=self.damped(psi, target, outer.pace),
             own=self.schedule(own, outer, marginal_error),
-            size=(row_sums(nu * jnp.abs(psi)) + dot(jnp.abs(L), exp(outer.log_masses))).mean(),
+            size=(row_sums(nu * jnp.abs(psi)) + dot(jnp.abs(marginals.price(L)), mu)).mean(),
             error=marginal_error + lax.stop_gradient(outer.error) + 2 * lost,
             lost=lost,
         )
 
     def update(self, z: Vector) -> tuple[Vector, Scalar]:
         step = self.step(*self.split(z), self.exact())
-        return self.join(step.psi, step.own), step.error
+        return self._next(step), step.error
+
+    def _next(self, step: Step) -> Vector:
+        return self.join(step.psi + self.translation(step.solved), step.own)
 
     def for_tangents(self, moving: bool = False) -> Workspace:
         """The `kernels` of a derivative."""
@@ -288,7 +341,7 @@ class Barycentric(Equation, Dual):
 
     def frozen(self, z: Vector) -> Callable[[Vector], Vector]:
         workspace = self.near(self.for_tangents(), self.split(z)[0])
-        return lambda offset: self.join(*self.step(*self.split(z + offset), workspace)[1:3])
+        return lambda offset: self._next(self.step(*self.split(z + offset), workspace))
 
     def active(self) -> Array:
         return self.join(self.problem.measures > 0, jnp.ones(self.own_start().shape, bool))
@@ -299,26 +352,38 @@ class Barycentric(Equation, Dual):
 
     def workspace(self) -> int:
         # A CPU's chunks are meant to fit its nearest cache. Reading kernels from the next one costs little.
-        kernels = 1 + self.anchored * len(self.weights) // (16 if on_cpu() else 1)
+        kernels = 1 + self.anchored * len(self.problem.weights) // (16 if on_cpu() else 1)
         return kernels * self.problem.workspace() + 16 * self.problem.measures.size
 
     def shared(self, batched: Any) -> int:
         varies = any(jax.tree.leaves((batched.problem.geometry, batched.problem.epsilon)))
         return 0 if varies else self.problem.workspace()
 
+    def searched(self, psi: Potentials) -> Array:
+        """The unknowns of the conjugate gradients."""
+        return psi
+
+    def potentials(self, searched: Array) -> Potentials:
+        return searched
+
+    def ascent(self, psi: Potentials, step: Step) -> tuple[Array, Array]:
+        """The plain step of those unknowns, and their inner product."""
+        return step.psi - psi, self.metric(psi)
+
     def prepare(self, point: Point) -> tuple[Point, Workspace]:
-        return point, self.near(self.kernels(point.temperature, True), point.anchor / point.temperature, True)
+        psi = self.potentials(point.anchor / point.temperature)
+        return point, self.near(self.kernels(point.temperature, True), psi, True)
 
     def evaluate(self, workspace: Workspace, point: Point, count: Array) -> Evaluation:
         return self.attempt(workspace.within(_slack(point.nested[1])), point, count)[0]
 
     def attempt(self, workspace: Workspace, point: Point, count: Array) -> tuple[Evaluation, Array]:
-        psi, (own, before) = point.anchor / point.temperature + point.offset, point.nested
-        step = self.step(psi, own, workspace)
+        psi, (own, before) = self.potentials(point.anchor / point.temperature + point.offset), point.nested
+        heated = replace(self, problem=self.problem.heated(workspace.cross.epsilon))
+        step = heated.step(psi, own, workspace)
         noise = round_off(psi) * (SUM_NOISE + step.size) * self.magnification()
         seen = Evaluation(
-            step.psi - psi,
-            self.metric(),
+            *heated.ascent(psi, step),
             (step.own, step.error),
             step.error,
             noise,

@@ -31,6 +31,7 @@ from ot_jax.geometry.base import (
     stack,
 )
 from ot_jax.solvers.barycenters.channels import as_measures
+from ot_jax.solvers.barycenters.marginals import Fixed, Relaxed
 from ot_jax.solvers.entropic.accuracy import Tolerances
 
 
@@ -44,6 +45,23 @@ class BarycenterProblem(eqx.Module):
     tol: Scalar
     stacked: bool = eqx.field(static=True)
     mesh: jax.sharding.Mesh | None = eqx.field(static=True)
+    relaxed: Relaxed | None = None
+
+    @property
+    def marginals(self) -> Fixed:
+        return self.relaxed or Fixed(self.weights)
+
+    def at(self, totals: Array | None = None, **fields: Any) -> "BarycenterProblem":
+        """With other fields, or with rho other masses of the measures."""
+        problem, relaxed = replace(self, **fields), self.relaxed
+        if relaxed is None or (totals is None and not fields.keys() & {"weights", "epsilon"}):
+            return problem
+        totals = relaxed.totals if totals is None else totals
+        return replace(problem, relaxed=Relaxed(problem.weights, totals, problem.epsilon, relaxed.rho))
+
+    def heated(self, temperature: Scalar) -> "BarycenterProblem":
+        """A start for this one, which keeps its reduced weights."""
+        return replace(self, epsilon=temperature, relaxed=self.relaxed and self.relaxed.heated(temperature))
 
     @property
     def backend(self) -> Backend:
@@ -73,6 +91,7 @@ class BarycenterInputs(eqx.Module):
     measures: Array | tuple[Array | None, ...]
     weights: Array | None
     epsilon: Scalar
+    rho: Scalar | None
     tol: Scalar
     tight: Scalar  # sought while that is cheap
     name: str = eqx.field(static=True)
@@ -88,6 +107,7 @@ class BarycenterInputs(eqx.Module):
         name: str = "measures",
         mesh: Any = None,
         others: Any = None,
+        rho: Any = None,
     ):
         """`tol` may be `Tolerances`. The `others` have a say in the precision."""
         self.geometries, self.name = tuple(geometry) if isinstance(geometry, Sequence) else (geometry,), name
@@ -111,6 +131,9 @@ class BarycenterInputs(eqx.Module):
         if self.weights is not None:  # so that [0, 1] and [0.5, 0.5] share one compilation
             self.weights = self.weights.astype(dtype)
         self.epsilon = as_scalar("epsilon", epsilon, dtype)
+        if isinstance(rho, tuple | list):
+            raise ValueError("`rho` must be one number for a barycenter. It serves both sides of every plan.")
+        self.rho = None if rho is None else as_scalar("rho", rho, dtype)
         self.tol, self.tight = (
             as_scalar("tol", x, dtype) for x in (tol[:2] if isinstance(tol, Tolerances) else (tol, tol))
         )
@@ -141,7 +164,9 @@ class BarycenterInputs(eqx.Module):
         faults |= (
             scalar_faults(self.epsilon, self.tol) if regularised else non_negative_fault("tol", self.tol)
         )
-        measures = normalised(measures)
+        if self.rho is not None:
+            faults |= fault(~(self.rho > 0), "`rho` must be positive. Use None for measures of equal mass.")
+        measures, totals, weights = normalised(measures), measures.sum(1), normalised(weights)
         # The barycenter will lie near the measures, so they alone decide the centre.
         nowhere = jnp.zeros(geometry.shape[0], dtype)
         if stacked:
@@ -152,6 +177,7 @@ class BarycenterInputs(eqx.Module):
             backend = "stream" if geometry.backend == "auto" else geometry.backend
             geometry = replace(geometry, mesh=None, backend=backend)  # the devices are taken
         epsilon = with_trusted_slope(self.epsilon, measures.size)
+        relaxed = None if self.rho is None else Relaxed(weights, totals, epsilon, self.rho)
         return BarycenterProblem(
-            geometry, measures, normalised(weights), epsilon, self.tol, stacked, self.mesh
+            geometry, measures, weights, epsilon, self.tol, stacked, self.mesh, relaxed
         ), faults

@@ -35,6 +35,7 @@ class Couplings(NamedTuple):
     masses: Support
     f: Float[Array, "K n"]
     g: Float[Array, "K m"]
+    translation: Array | float = 0.0  # from f to g, which the plans do not feel
 
 
 class Outcome(eqx.Module):
@@ -56,16 +57,18 @@ class Outcome(eqx.Module):
         return Plan(*fields)
 
     def potentials(self) -> tuple[Array, Array]:
-        geometries, (_, f, g) = self.inputs.geometries, self.couplings()
-        rows, columns = geometries[0].weight_shapes
+        rows, columns = self.inputs.geometries[0].weight_shapes
+        _, f, g, translation = self.couplings()
+        f, g = f - translation, g + translation
         return f.reshape(-1, *rows), g.reshape(-1, *columns) if len(columns) > 1 else g
 
     def plans(self) -> tuple[Plan, ...]:
-        inputs, (mu, f, g), plans = self.inputs, self.couplings(), []
+        inputs, (mu, f, g, _), plans = self.inputs, self.couplings(), []
         mu = flushed(mu)
         for k, measure in enumerate(inputs.measures):
             geometry = inputs.geometries[k % len(inputs.geometries)]
-            nu = normalised(flat_weights(measure, geometry.shape[1], mu.dtype))
+            nu = flat_weights(measure, geometry.shape[1], mu.dtype)
+            nu = normalised(nu) if inputs.rho is None else nu
             fields = prepared(geometry, mu, nu), mu, nu, f[k], g[k, : len(nu)], self.temperature
             plans.append(self.plan(k, fields))
         return tuple(plans)
@@ -90,16 +93,17 @@ class Regularised(Outcome):
             return envelope(
                 objective(held[0], *held), equation, held[1], objective=objective, options=self.adjoint
             )
-        return equation.epsilon * (equation.gain(solved.psi) + equation.dual(*solved[:2]))
+        return equation.value(
+            equation.gain(solved.psi, equation.problem.measures) + equation.dual(*solved[:2])
+        )
 
     @quick_jit
     def couplings(self) -> Couplings:
         equation, solved = self._read(self.z)
         if isinstance(self.adjoint, Implicit):
             solved = differentiable(equation, lax.stop_gradient(solved), self.adjoint)
-        return Couplings(
-            exp(solved.log_masses), -equation.epsilon * solved.sums, equation.epsilon * solved.psi
-        )
+        potentials = (equation.epsilon * x for x in equation.marginals.potentials(solved.sums, solved.psi))
+        return Couplings(equation.marginals.unit * exp(solved.log_masses), *potentials)
 
 
 class Exact(Outcome):
@@ -121,7 +125,7 @@ class Exact(Outcome):
 
 
 class Coloured(eqx.Module):
-    """The stacked outcomes of the channels, each of mass 1."""
+    """The stacked outcomes of the channels, and the share of each. With `rho` each is whole."""
 
     each: Outcome
     shares: Float[Array, " C"]  # NaN if any channel's input is invalid
@@ -143,10 +147,11 @@ class BarycenterSolution(Solution):
     """The result of `barycenter`. Each read of the value, a potential or the plans takes a few passes.
 
     Attributes:
-        masses: The barycenter, of mass 1, shaped like the weights of the geometry's first side.
+        masses: The barycenter, shaped like the weights of the geometry's first side. Without `rho` it has
+            mass 1.
 
     With a `channel_axis`, the masses and potentials have that axis too. The value is the mean over the
-    channels, weighted by their masses, and the status is that of the worst.
+    channels, weighted by their masses, or with `rho` their sum. The status is that of the worst.
     """
 
     masses: Array
@@ -171,7 +176,7 @@ class BarycenterSolution(Solution):
 
     @property
     def g(self) -> Array:
-        """The K potentials on the measures, each of mean 0. For a list of geometries they are padded."""
+        """The K potentials on the measures, of mean 0 without `rho`. Those of a list are padded."""
         return over_batch(lambda outcome: outcome.potentials()[1], self.status.ndim)(self._outcome)
 
     @property

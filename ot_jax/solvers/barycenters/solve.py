@@ -29,8 +29,10 @@ from ot_jax.solvers.entropic.accuracy import tightened
 FOR_DERIVATIVES = 1e-5  # the tolerance of a solve that is differentiated
 
 
-def choose_adjoint(method: Any, adjoint: Any) -> Adjoint:
+def choose_adjoint(method: Any, adjoint: Any, rho: Any) -> Adjoint:
     if isinstance(method, Extragradient):
+        if rho is not None:
+            raise ValueError("`rho` does not go with otx.Extragradient(). Use otx.IBP().")
         if isinstance(adjoint, Unrolled):
             raise ValueError("`adjoint` otx.Unrolled() does not go with otx.Extragradient(). Use otx.IBP().")
         return check_adjoint(adjoint)
@@ -41,6 +43,8 @@ def choose_adjoint(method: Any, adjoint: Any) -> Adjoint:
         )
     if (remedy := method._ill_posed()) is None:
         return check_adjoint(adjoint)
+    if rho is not None:
+        raise ValueError(f"`rho` does not go with a method whose limit is sparse. Use {remedy}.")
     if isinstance(adjoint, Implicit):
         raise ValueError(
             f"`adjoint` otx.Implicit() is not valid for this method, whose limit is sparse. "
@@ -78,7 +82,10 @@ def _iterate(
     solver = Annealed(equation, epsilon, tight, problem.tol, loop.max_steps, accelerate, top)
     blank = equation.blank(), jnp.full_like(tight, jnp.nan)
     run = loop.run(
-        solver, solver.init(epsilon * psi, (own, jnp.ones_like(tight)), blank, warm=warm, skip=invalid)
+        solver,
+        solver.init(
+            epsilon * equation.searched(psi), (own, jnp.ones_like(tight)), blank, warm=warm, skip=invalid
+        ),
     )
     found, error = run.state.result
     # The fast sums are accurate only where there is mass, and a loss may take the logarithm of the rest.

@@ -20,6 +20,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Scalar
 
 from ot_jax.core.arrays import as_array, as_scalar, log_weights, round_off, tiny
+from ot_jax.core.derivatives import custom_jvp
 from ot_jax.core.elementary import exp, expm1, log, log1p, softmax
 from ot_jax.core.faults import Faults, fault
 from ot_jax.core.fusion import side_by_side
@@ -77,17 +78,28 @@ def divergence(p: Array, w: Array, berg: bool = False) -> Scalar:
     return jnp.where(w > 0, jnp.where(small, w * excess**2 * series, terms), 0).sum()
 
 
-def _berg_response(y: Array, c: Scalar) -> Array:
-    """The t at which exp(t) - 1 + c t is y."""
+@custom_jvp
+def berg_response(y: Array, c: Scalar) -> Array:
+    """The t at which exp(t) - 1 + c t is y.
 
-    def excess(t: Array, parameters: Pair) -> Array:
-        return expm1(t) + parameters[1] * t - parameters[0]
+    It is log(c W(exp z)), for z = (y + 1) / c - log c. Winitzki's formula (2003) gives Lambert's W within 2%.
+    The function is convex, so Newton's method descends from any upper bound.
+    """
+    c = jnp.maximum(c, tiny(c) ** 0.5)
+    z = (y + 1) / c - log(c)
+    softplus = jnp.maximum(z, 0) + log1p(exp(-jnp.abs(jnp.maximum(z, -20))))
+    lambert = softplus * (1 - log1p(softplus) / (2 + softplus))
+    t = jnp.minimum(log(c * lambert) + 0.02, jnp.minimum(y / (1 + c), (y + 1) / c))
+    for _ in range(2 if y.dtype == jnp.float32 else 4):
+        grown = expm1(t)
+        t -= (grown + c * t - y) / (grown + 1 + c)
+    return t
 
-    # The function is convex, so Newton's method descends from any upper bound.
-    high = jnp.where(y >= 0, log1p(y), jnp.minimum(y / (1 + c), (y + 1) / (c + tiny(c))))
-    low = jnp.full_like(high, -jnp.inf)
-    t = find_root(excess, (y, c), high, low, high, atol=0.0, rtol=round_off(y) ** 0.6)
-    return moving_root(excess, (y, c), t)
+
+@berg_response.def_jvp
+def _berg_response_jvp(primals: Pair, tangents: Any) -> Pair:
+    t, (dy, dc) = berg_response(*primals), (0 if x is None else x for x in tangents)
+    return t, (dy - t * dc) / (exp(t) + primals[1] + tiny(t) ** 0.5)
 
 
 class Penalty(Marginal):
@@ -142,7 +154,7 @@ class Penalty(Marginal):
         far = -math.log(tiny(rho)) * jnp.where(rho < jnp.inf, rho + epsilon, 0)
         softmin = jnp.where(softmin == jnp.inf, lax.stop_gradient(far), softmin)
         y, c = self.kappa[side] * softmin + self.shares[side] * multiplier, epsilon * self.kappa[side]
-        log_ratio = -_berg_response(y, c) if self.berg else -y / (1 + c)
+        log_ratio = -berg_response(y, c) if self.berg else -y / (1 + c)
         return softmin + epsilon * log_ratio, log_ratio
 
     def log_scale(self, softmin: Array, w: Array, nu: Scalar, epsilon: Scalar) -> Scalar | float:

@@ -32,10 +32,9 @@ def annealed(
     def fit(done: Array, progress: Progress) -> Progress:
         (last, steps), level = progress, hottest - done
         temperature = equation.epsilon * COOLING ** level.astype(weights.dtype)
-        problem = replace(equation.problem, epsilon=temperature)
-        here = replace(objective, equation=replace(equation, problem=problem))
+        here = replace(objective, equation=equation.with_problem(epsilon=temperature))
         allowed = jnp.where(level > 0, LEVEL_STEPS, max_steps - steps)
-        solver = Newton(here, here.kernels(), problem.tol, warm | (steps > 0), allowed, level > 0)
+        solver = Newton(here, here.kernels(), equation.problem.tol, warm | (steps > 0), allowed, level > 0)
         state, solved = NewtonState.of(objective, last.point.weights, skip | (level > top)), last.point.solved
         solved = select(jnp.isnan(last.error), state.point.solved, solved._replace(psi=COOLING * solved.psi))
         run = Loop(max_steps).run(solver, state._replace(point=state.point._replace(solved=solved)))

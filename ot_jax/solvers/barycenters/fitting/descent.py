@@ -41,9 +41,8 @@ class Descent(Solver[DescentState]):
         target, point = self.objective.target, self.objective.blank(weights)
         tilt = jnp.linspace(-1, 1, target.size, dtype=target.dtype).reshape(target.shape)
         tilted = target * (1 + 2 * PERFECT * tilt)
-        least, near = lax.map(
-            lambda mu: self.objective.loss(mu, target), jnp.stack([target, tilted / tilted.sum()])
-        )
+        tilted *= target.sum() / tilted.sum()
+        least, near = lax.map(lambda mu: self.objective.loss(mu, target), jnp.stack([target, tilted]))
         pace = jnp.where(self.warm, 0.05, jnp.ones_like(self.tol))
         state = self.optimizer.init(weights)
         return DescentState(

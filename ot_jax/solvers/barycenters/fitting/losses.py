@@ -1,4 +1,4 @@
-"""Losses between a reconstruction and its target, both of mass 1."""
+"""Losses between a reconstruction and its target. Without rho, both have mass 1."""
 
 import abc
 from collections.abc import Callable
@@ -67,27 +67,30 @@ class _Squared(Loss):
 
 
 class _Absolute(Loss):
-    """Rounding the kinks, by 1e-3 in all, gives the minimiser a derivative."""
+    """Rounding the kinks, by 1e-3 of the target's mass in all, gives the minimiser a derivative."""
 
     sharpness: ClassVar[float] = 20.0
 
     def __call__(self, mu: Array, target: Array) -> Scalar:
-        return (self._rounded(mu, target) - 1e-3 / mu.size).sum()
+        return (self._rounded(mu, target) - 1e-3 * target.mean()).sum()
 
     def curvature(self, mu: Array, target: Array, moves: Moves) -> Matrix:
         # That of the parabola which touches each term from above, as in reweighted least squares.
         return _weighted(moves, 1 / self._rounded(mu, target))
 
     def _rounded(self, mu: Array, target: Array) -> Array:
-        return jnp.sqrt((mu - target) ** 2 + (1e-3 / mu.size) ** 2)
+        return jnp.sqrt((mu - target) ** 2 + (1e-3 * target.mean()) ** 2)
 
 
 class _KullbackLeibler(Loss):
+    balanced: bool = eqx.field(static=True)
+
     def __call__(self, mu: Array, target: Array) -> Scalar:
-        return (xlogy(target, target + self._floor(mu)) - target * log(mu + self._floor(mu))).sum()
+        terms = xlogy(target, target + self._floor(mu)) - target * log(mu + self._floor(mu))
+        return (terms if self.balanced else terms + (mu - target)).sum()
 
     def curvature(self, mu: Array, target: Array, moves: Moves) -> Matrix:
-        # The loss is linear in log mu, and curved only by mu's normalisation: Fisher's information.
+        # The loss is linear in log mu, and curved only by mu's mass: Fisher's information.
         return _weighted(moves, 1 / (mu + self._floor(mu)))
 
     def _floor(self, mu: Array) -> float:
@@ -97,16 +100,21 @@ class _KullbackLeibler(Loss):
 class _Divergence(Loss):
     geometry: Geometry
     epsilon: Scalar
+    rho: Scalar | None
     axis: int | None = eqx.field(static=True)
 
     def __call__(self, mu: Array, target: Array) -> Scalar:
         def divergence(pair: Array) -> Scalar:
-            a, b = pair / pair.sum(1, keepdims=True)
-            return sinkhorn_divergence(self.geometry, a, b, epsilon=self.epsilon, tol=1e-4).value
+            a, b = pair / pair.sum(1, keepdims=True) if self.rho is None else pair
+            return sinkhorn_divergence(
+                self.geometry, a, b, epsilon=self.epsilon, rho=self.rho, tol=1e-4
+            ).value
 
-        # Channels differ in mass, which is charged as in the divergence of unbalanced measures.
         pairs, (ours, theirs) = channels.split(jnp.stack([mu, target]), self.axis)
         values = channels.over_channels(divergence, pairs)
+        if self.rho is not None:
+            return values.sum()
+        # Channels differ in mass, which is charged as in the divergence of unbalanced measures.
         return (theirs * values + self.epsilon / 2 * (ours - theirs) ** 2).sum()
 
 
@@ -128,6 +136,7 @@ def make_loss(
     loss: str | Callable[..., Any],
     geometry: Geometry,
     epsilon: Scalar,
+    rho: Scalar | None,
     shape: tuple[int, ...],
     axis: int | None,
 ) -> Loss:
@@ -140,5 +149,5 @@ def make_loss(
             f'`loss` must be "l2", "l1", "kl", "sinkhorn" or a function of two measures; got {loss!r}.'
         )
     if loss == "sinkhorn":
-        return _Divergence(self_geometries(geometry)[0], epsilon, axis)
-    return {"l2": _Squared(), "l1": _Absolute(), "kl": _KullbackLeibler()}[loss]
+        return _Divergence(self_geometries(geometry)[0], epsilon, rho, axis)
+    return {"l2": _Squared(), "l1": _Absolute(), "kl": _KullbackLeibler(rho is None)}[loss]

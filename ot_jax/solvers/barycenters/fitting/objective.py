@@ -1,6 +1,7 @@
 """The loss of one target as a function of the weights, with its gradient and a model of its Hessian."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
-from ot_jax.core.arrays import dot, round_off, select, tiny
+from ot_jax.core.arrays import T, dot, round_off, select, tiny
 from ot_jax.core.batching import batch_max
 from ot_jax.core.elementary import exp
 from ot_jax.core.fusion import extent
@@ -57,8 +58,9 @@ class _Slopes(NamedTuple):
 class Objective(eqx.Module):
     """The loss between the barycenter of the atoms and one target."""
 
-    equation: Barycentric  # for any channel and weights: see its `at`
+    equation: Barycentric  # for any channel and weights: see `over`
     atoms: Float[Array, "C K m"]
+    totals: Float[Array, "C K"] | None  # with rho, the atoms' masses
     shares: Float[Array, "K C"]
     loss: Loss
     target: Array
@@ -76,9 +78,28 @@ class Objective(eqx.Module):
         kernel = self.equation.problem.workspace()
         return kernel + len(self.atoms) * (self.equation.workspace() - kernel)
 
+    def over(self, fn: Callable[..., T], weights: Weights, *stacks: Any) -> T:
+        """`fn(equation, *entries)` for each channel, at these weights."""
+
+        def channel(atoms: Array, totals: Array | None, *entries: Any) -> T:
+            return fn(self.equation.with_problem(measures=atoms, totals=totals, weights=weights), *entries)
+
+        return over_channels(channel, self.atoms, self.totals, *stacks)
+
     def reconstruction(self, masses: Float[Array, "C n"], weights: Weights) -> Array:
-        shape = self.equation.problem.geometry.weight_shapes[0]
-        return channels.join(masses, dot(weights, self.shares), shape, self.axis)
+        shape, shares = self.equation.problem.geometry.weight_shapes[0], dot(weights, self.shares)
+        if self.totals is not None:
+            masses = self.over(lambda equation, mu: equation.marginals.unit * mu, weights, masses)
+            shares = jnp.ones_like(shares)
+        return channels.join(masses, shares, shape, self.axis)
+
+    def unit_shift(self, slope: Support, log_masses: Support) -> tuple[Support, Scalar]:
+        """A loss's gradient in mu, centred and of mean magnitude at most 1, and the factor taken out."""
+        mu = self.equation.marginals.shares(log_masses)
+        slope = self.equation.marginals.centred(slope, mu)
+        size = jnp.maximum(lax.stop_gradient((mu * jnp.abs(slope)).sum()), extent(slope) / LARGEST_SHIFT)
+        size += tiny(mu) ** 0.75
+        return slope / size, size
 
     def of(self, masses: Float[Array, "C n"], weights: Weights) -> Scalar:
         return self.loss(self.reconstruction(masses, weights), self.target)
@@ -118,21 +139,22 @@ class Objective(eqx.Module):
 
         enough = tol if enough is None else enough
 
-        def barycenter(atoms: Array, start: Solved) -> tuple[Solved, Scalar, Array]:
-            equation = self.equation.at(atoms, weights)
+        def barycenter(equation: Barycentric, start: Solved) -> tuple[Solved, Scalar, Array]:
             dual, one = _Barycenter(equation, kernels), jnp.ones_like(tol)
             # There is no annealing, so one temperature's kernels serve.
             solver = Annealed(dual, one, tol, enough, INNER_STEPS, self.accelerate, least=0.6)
             state = solver.init(
-                start.psi, (equation.revived(start.own), one), (start, jnp.nan * one), skip=jnp.isnan(tol)
+                equation.searched(start.psi),
+                (equation.revived(start.own), one),
+                (start, jnp.nan * one),
+                skip=jnp.isnan(tol),
             )
             state = Loop(INNER_STEPS).run(solver, state).state
             return *state.result, ~state.done & ~(state.best <= enough)
 
-        def adjoint(atoms: Array, solved: Solved, slope: Support, start: Solved) -> _Slopes:
-            equation = self.equation.at(atoms, weights)
+        def adjoint(equation: Barycentric, solved: Solved, slope: Support, start: Solved) -> _Slopes:
             linear = Linearised(equation, equation.near(kernels, solved.psi), solved)
-            shift, size = unit_shift(slope, linear.mu)
+            shift, size = self.unit_shift(slope, solved.log_masses)
             tangent, error = adjoint_from(start, linear, shift, tol, INNER_STEPS)
             gradient = size * dot(linear.shifts(), linear.mu * tangent.log_masses)
 
@@ -144,12 +166,12 @@ class Objective(eqx.Module):
             model = nothing if curved is None else lax.cond(batch_max(curved), curvature, lambda: nothing)
             return _Slopes(tangent, error, size, gradient, *model)
 
-        solved, error, exhausted = over_channels(barycenter, self.atoms, near.solved)
+        solved, error, exhausted = self.over(barycenter, weights, near.solved)
         masses = exp(solved.log_masses)
         mu, pull = jax.vjp(self.reconstruction, masses, weights)
         loss, slope = jax.value_and_grad(self.loss)(mu, self.target)
         of_masses, direct = pull(slope)
-        slopes = over_channels(adjoint, self.atoms, solved, of_masses, near.adjoint)
+        slopes = self.over(adjoint, weights, solved, of_masses, near.adjoint)
         gradient = slopes.gradient.sum(0) + direct
 
         def move(jacobian: Array, towards: Weights) -> Array:
@@ -180,14 +202,6 @@ class Objective(eqx.Module):
         )
 
 
-def unit_shift(slope: Support, mu: Support) -> tuple[Support, Scalar]:
-    """A loss's gradient in mu, centred and of mean magnitude at most 1 under mu, and the factor taken out."""
-    slope = slope - (mu * slope).sum()
-    size = jnp.maximum(lax.stop_gradient((mu * jnp.abs(slope)).sum()), extent(slope) / LARGEST_SHIFT)
-    size += tiny(mu) ** 0.75
-    return slope / size, size
-
-
 class _Barycenter(Dual):
     """A barycenter on kernels that are already built."""
 
@@ -195,7 +209,7 @@ class _Barycenter(Dual):
     kernels: Workspace
 
     def prepare(self, point: Point) -> tuple[Point, Workspace]:
-        return point, self.equation.near(self.kernels, point.anchor)
+        return point, self.equation.near(self.kernels, self.equation.potentials(point.anchor))
 
     def reach(self) -> float | None:
         return self.equation.reach()

@@ -16,17 +16,17 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Scalar
 
 from ot_jax.core.arrays import dot, round_off
-from ot_jax.core.derivatives import custom_jvp, tangent_of, with_derivatives
+from ot_jax.core.derivatives import custom_jvp, second_derivative, tangent_of, with_derivatives
 from ot_jax.core.elementary import exp
 from ot_jax.iteration.equation import LinearStep, System, Vector
 from ot_jax.iteration.linear import Implicit, respond
 from ot_jax.iteration.simplex import Matrix, Model, Weights, penalty
 from ot_jax.solvers.barycenters import derivative
-from ot_jax.solvers.barycenters.channels import over_channels
-from ot_jax.solvers.barycenters.equation import Solved, Support
+from ot_jax.solvers.barycenters.equation import Barycentric, Solved, Support
 from ot_jax.solvers.barycenters.fitting.newton import ridge, typical_curvature
-from ot_jax.solvers.barycenters.fitting.objective import Objective, unit_shift
+from ot_jax.solvers.barycenters.fitting.objective import Objective
 from ot_jax.solvers.barycenters.tangent import Linearised
+from ot_jax.solvers.barycenters.unbalanced import Unbalanced
 
 Channels = Float[Array, "C n"]
 
@@ -97,27 +97,26 @@ class _Hessian(System):
         objective, (weights, solved, adjoint, hessian, free), x = self.objective, self.minimum, self.unpack(z)
         kernels, masses = objective.kernels(moving=True), exp(solved.log_masses)
         (slopes, _), curvature = jax.linearize(lambda *point: _slopes(objective, *point), masses, weights)
-        sizes = jax.vmap(unit_shift)(slopes, masses)[1]
+        sizes = jax.vmap(objective.unit_shift)(slopes, solved.log_masses)[1]
         adjoint = jax.vmap(lambda size, x: jax.tree.map(size.__mul__, x))(sizes, adjoint)
 
-        def linearised(atoms: Array, solved: Solved) -> Linearised:
-            equation = objective.equation.at(atoms, weights)
+        def linearised(equation: Barycentric, solved: Solved) -> Linearised:
             return Linearised(equation, equation.near(kernels, solved.psi), solved, empty_bins=True)
 
         def first(
-            atoms: Array, solved: Solved, adjoint: Solved, psi: Array, own: Array
+            equation: Barycentric, solved: Solved, adjoint: Solved, psi: Array, own: Array
         ) -> tuple[Solved, Array]:
-            linear = linearised(atoms, solved)
+            linear = linearised(equation, solved)
             sums = jax.vmap(linear.rows)(jnp.stack([psi[0], psi[1] + adjoint.psi * psi[0]]))
             return linear.through(psi[0], own[0], sums[0], dot(x.weights, linear.shifts())), sums[1]
 
-        def second(atoms: Array, solved: Solved, *rest: Any) -> tuple[Array, Array, Weights]:
-            return _second_step(linearised(atoms, solved), x.weights, *rest)
+        def second(equation: Barycentric, solved: Solved, *rest: Any) -> tuple[Array, Array, Weights]:
+            return _second_step(linearised(equation, solved), x.weights, *rest)
 
-        change, sums = over_channels(first, objective.atoms, solved, adjoint, x.psi, x.own)
+        change, sums = objective.over(first, weights, solved, adjoint, x.psi, x.own)
         new_slopes, direct = curvature(masses * change.log_masses, x.weights)
-        psi, own, gradients = over_channels(
-            second, objective.atoms, solved, adjoint, change, sums, new_slopes + tilt[1], x.psi, x.own
+        psi, own, gradients = objective.over(
+            second, weights, solved, adjoint, change, sums, new_slopes + tilt[1], x.psi, x.own
         )
         # The model's inverse includes the penalty, so this is x - inverse(the whole gradient's change).
         # The ridge holds the weights along a direction that changes nothing, as between equal atoms.
@@ -153,33 +152,48 @@ def _second_step(
 
     A mean under a plan changes by its covariance with the change of the plan's logarithm.
     """
-    mu, source = linear.mu, -linear.own_curvature(adjoint.own, change.own)
-    second = linear.through(
-        psi[1], own[1], sums - adjoint.sums * change.sums, dot(dw, adjoint.sums) + shift, source
-    )
+    equation, solved, mu, kept = linear.equation, linear.solved, linear.mu, linear.equation.marginals.kept
+
+    def slopes(sums: Array, weights: Weights) -> tuple[Support, Weights]:
+        """Of the mixed sums: along the adjoint, and in the weights against it."""
+        along = jax.jvp(equation.with_problem(weights=weights).blend, (sums,), (adjoint.sums,))[1]
+        pull = jax.vjp(lambda w: equation.with_problem(weights=w).blend(sums), weights)[1]
+        return along, pull(mu * adjoint.log_masses)[0]
+
+    mixed, gradient = jax.jvp(slopes, (solved.sums, equation.problem.weights), (change.sums, dw))[1]
+    shift += mixed - equation.curvature(solved, adjoint, change)
+    source = -linear.own_curvature(adjoint.own, change.own)
+    second = linear.through(psi[1], own[1], sums - adjoint.sums * change.sums, shift, source)
+    # The masses' own second change, over them. It keeps any constraint on their sum.
     both = adjoint.log_masses * change.log_masses
-    log_masses, f = second.log_masses - dot(mu, both), change.log_masses - change.sums
-    second_f = log_masses - second.sums + (adjoint.log_masses - adjoint.sums) * f
-    means = jax.vmap(linear.columns)(jnp.stack([f, second_f]))
-    targets = jnp.stack([-means[0], adjoint.psi * change.psi - means[1]])
-    gradient = dot(change.sums, mu * adjoint.log_masses) + dot(linear.shifts(), mu * (log_masses + both))
-    return jax.vmap(linear.equation.damped)(psi, targets), jnp.stack([change.own, second.own]), gradient
+    relative = second.log_masses + equation.marginals.centred(both, mu)
+    f = equation.sent(change.log_masses, change.sums)
+    second_f = (
+        equation.sent(relative - both, second.sums) + equation.sent(adjoint.log_masses, adjoint.sums) * f
+    )
+    means = kept * jax.vmap(linear.columns)(jnp.stack([f, second_f]))
+    targets = jnp.stack([-means[0], adjoint.psi * change.psi / kept - means[1]])
+    gradient += dot(linear.shifts(), mu * relative)
+    bend = second_derivative(equation.translation, solved, adjoint, change)
+    constants = jnp.stack([linear.translation(change), linear.translation(second) + bend])
+    return jax.vmap(equation.damped)(psi, targets) + constants, jnp.stack([change.own, second.own]), gradient
 
 
 def _solution_and_adjoint(point: tuple[Objective, Minimum]) -> tuple[Solved, Solved]:
     """Those parts of a minimum, as functions of the objective and the weights."""
     objective, minimum = point
 
-    def solution(atoms: Array, solved: Solved) -> Solved:
-        return derivative.differentiable(objective.equation.at(atoms, minimum.weights), solved, Implicit())
+    def solution(equation: Barycentric, solved: Solved) -> Solved:
+        return derivative.differentiable(equation, solved, Implicit())
 
-    def adjoint(atoms: Array, solved: Solved, slope: Support) -> Solved:
-        shift = unit_shift(slope, exp(solved.log_masses))[0]
-        return derivative.adjoint(objective.equation.at(atoms, minimum.weights), solved, shift, Implicit())
+    def adjoint(equation: Barycentric, solved: Solved, slope: Support) -> Solved:
+        return derivative.adjoint(
+            equation, solved, objective.unit_shift(slope, solved.log_masses)[0], Implicit()
+        )
 
-    solved = over_channels(solution, objective.atoms, minimum.solved)
+    solved = objective.over(solution, minimum.weights, minimum.solved)
     slopes = _slopes(objective, exp(solved.log_masses), minimum.weights)[0]
-    return solved, over_channels(adjoint, objective.atoms, solved, slopes)
+    return solved, objective.over(adjoint, minimum.weights, solved, slopes)
 
 
 @custom_jvp
@@ -214,7 +228,10 @@ def as_found(objective: Objective, minimum: Minimum) -> Minimum:
 def _tangent(objective: Objective, moved: Objective, minimum: Minimum) -> tuple[Weights, Channels]:
     weights, solved, masses = minimum.weights, minimum.solved, exp(minimum.solved.log_masses)
     (slopes, _), curvature = jax.linearize(lambda *point: _slopes(objective, *point), masses, weights)
-    shifts, sizes = jax.vmap(unit_shift)(slopes, masses)
+    shifts, sizes = jax.vmap(objective.unit_shift)(slopes, solved.log_masses)
+    unbalanced = isinstance(objective.equation, Unbalanced)
+    if unbalanced:
+        solved = objective.over(Unbalanced.everywhere, weights, solved)
     psi, own = (
         jnp.stack([x, sizes[:, None, None] * y], 1)
         for x, y in zip(solved[:2], minimum.adjoint[:2], strict=True)
@@ -225,15 +242,18 @@ def _tangent(objective: Objective, moved: Objective, minimum: Minimum) -> tuple[
         """Its terms that depend on the parameters."""
         (weights, psi, own), masses, shifts = point
         value = varied.of(masses, weights) + penalty(weights, varied.entropy)
-        value -= (weights * (varied.atoms * psi[:, 1]).sum((0, 2))).sum()
 
-        def slope(atoms: Array, psi: Array, own: Array, shift: Support) -> Scalar:
-            dual = varied.equation.at(atoms, weights).dual
-            return jax.jvp(dual, (psi[0], own[0], jnp.zeros_like(shift)), (psi[1], own[1], shift))[1]
+        def slope(equation: Barycentric, atoms: Array, psi: Array, own: Array, shift: Support) -> Scalar:
+            def terms(psi: Array, own: Array, shift: Support) -> Scalar:
+                if unbalanced or derivative.kernel_moves(moved.equation):
+                    return equation.objective(
+                        objective.equation.with_problem(measures=atoms), psi, own, shift
+                    )
+                return equation.gain(psi, atoms)
 
-        if derivative.kernel_moves(moved.equation):
-            value -= over_channels(slope, objective.atoms, psi, own, shifts).sum()
-        return value
+            return jax.jvp(terms, (psi[0], own[0], jnp.zeros_like(shift)), (psi[1], own[1], shift))[1]
+
+        return value - varied.over(slope, weights, objective.atoms, psi, own, shifts).sum()
 
     hessian = _Hessian(objective, minimum)
 

@@ -1,108 +1,35 @@
-"""The debiased barycenter (Janati, Cuturi and Gramfort, 2020), with an optional outer penalty.
-
-    mu = argmin sum_k w_k S(mu, nu_k) + smoothing epsilon KL(mu | uniform)
-
-With d the scaling of mu against itself, the optimality conditions are
-
-    mu = d K d          log mu = (log d + sum_k w_k L_k) / (1 + smoothing) + constant
-
-A cost that may be asymmetric has a scaling for each side, and log d is the mean of their logarithms.
-"""
+"""The step of the scaling d, within each step of the potentials."""
 
 import math
-import numbers
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Scalar
 
 from ot_jax.backends.base import Backend
 from ot_jax.backends.gibbs import Estimate
 from ot_jax.backends.shifted import Shifted
-from ot_jax.core.arrays import check_flag, dot, finite_or_zero, round_off, tiny
+from ot_jax.core.arrays import dot, finite_or_zero, round_off, tiny
 from ot_jax.core.elementary import capped_exp, exp, highest, log_sum_exp
-from ot_jax.core.faults import Faults
 from ot_jax.core.fusion import totals
 from ot_jax.geometry import Geometry
-from ot_jax.geometry.base import backend_of, flat_weights, prepared, self_geometries
+from ot_jax.geometry.base import backend_of
 from ot_jax.solvers.barycenters.equation import SUM_NOISE, Barycentric, Outer, Own, Support
-from ot_jax.solvers.barycenters.inputs import BarycenterProblem
-from ot_jax.solvers.barycenters.method import Method
 from ot_jax.solvers.barycenters.sums import Sums
 
 # The updates of d in a step, and their order nu. It is the slow mode, and each costs a 2K-th of the rest.
 # A lower order is faster on the rough modes, but magnifies round-off more.
 REFINING, FOR_TANGENTS = (10, 1.5), (12, 1.0)
-DAMPING = 0.7  # with d nearly solved, full steps of the potentials oscillate
-LARGEST_EXAMINED = 2048  # points, whose kernel's eigenvalues take about a second
-
-
-class Debiased(Method):
-    """The minimiser of the mean Sinkhorn divergence, which is free of the entropic blur.
-
-    Args:
-        smoothing: The weight of the penalty `smoothing * epsilon * KL(mu | uniform)`, a Python number. At 0
-            this is the published algorithm. On real images that drifts towards a speckled limit, so stop
-            it early with `tol=0, max_steps=100`. It is differentiated by unrolling.
-        accelerate: Whether to use conjugate gradients and annealing. They do not change the solution.
-    """
-
-    smoothing: float = eqx.field(static=True)
-    accelerate: bool = eqx.field(static=True)
-
-    def __init__(self, *, smoothing: float = 0.01, accelerate: bool = True):
-        if not isinstance(smoothing, numbers.Real) or not 0 <= smoothing < math.inf:
-            raise ValueError(f"`smoothing` must be a Python number, zero or positive; got {smoothing!r}.")
-        self.smoothing = float(smoothing)
-        self.accelerate = check_flag("accelerate", accelerate)
-
-    def _ill_posed(self) -> str | None:
-        return None if self.smoothing else "smoothing > 0"
-
-    def _cause(self, geometry: Geometry, epsilon: Scalar) -> str | None:
-        if geometry.shape[0] > LARGEST_EXAMINED:
-            return None
-        uniform = flat_weights(None, geometry.shape[0], epsilon.dtype)
-        support = prepared(self_geometries(geometry)[0], uniform, uniform)
-        C = np.asarray(backend_of(support).costs.matrix(), float)
-        own = np.nan_to_num(np.diag(C), posinf=0)
-        kernel = np.exp(np.minimum(own[:, None] + own - C - C.T, 0) / (2 * float(epsilon)))
-        np.fill_diagonal(kernel, 1)
-        least = np.linalg.eigvalsh(kernel / np.sqrt(np.outer(kernel.sum(0), kernel.sum(0))))[0]
-        if not least < -max(self.smoothing / (1 + self.smoothing), 1e-4):
-            return None
-        return (
-            f"the kernel exp(-C / epsilon) is indefinite, with an eigenvalue of {least:.2g} beside 1, so the "
-            f"debiased barycenter may not be unique. If more steps do not help, use "
-            f"otx.Debiased(smoothing={-2 * least:.1g}), or otx.IBP()."
-        )
-
-    def _equation(self, problem: BarycenterProblem, source: Geometry) -> tuple[Barycentric, Faults]:
-        support = self_geometries(source)[0]
-        uniform = flat_weights(None, support.shape[0], problem.epsilon.dtype)
-        support = prepared(support, uniform, uniform)
-        zero, backend = jnp.zeros_like(uniform), lax.stop_gradient(backend_of(support))
-        equation = _Debiased(
-            problem=problem,
-            damping=jnp.full_like(problem.epsilon, DAMPING if self.smoothing else 1),
-            support=support,
-            offsets=None
-            if backend.costs.symmetric
-            else finite_or_zero(jnp.stack(backend.minima(zero, zero))),
-            smoothing=self.smoothing,
-        )
-        return equation, Faults()
 
 
 def _floor(own: Own) -> float:
     return 0.5 * math.log(tiny(own))
 
 
-class _Debiased(Barycentric):
+class DebiasedStep(Barycentric):
     support: Geometry
     offsets: Own | None  # the least costs in its rows and columns, unless it is known to be a distance
     smoothing: float = eqx.field(static=True)
@@ -153,18 +80,30 @@ class _Debiased(Barycentric):
         """A light point that was held up adds nothing to K d, so its equation is linear."""
         if not self.smoothing:
             return own, log_masses
-        held, fall = held & (log_masses < _floor(own) / 2), residual.mean(0) / self.smoothing
+        held, fall = held & (log_masses < _floor(own) / 2), self._fall(own, log_masses, residual)
         fall -= lax.stop_gradient(jnp.maximum(fall, 0))
         return jnp.where(held, own + fall + residual, own), jnp.where(held, log_masses + fall, log_masses)
 
-    def _refined(self, log_masses: Support, log_d: Own, sums: Sums | None) -> tuple[Own, Estimate]:
+    def _fall(self, own: Own, log_masses: Support, residual: Own) -> Support:
+        return residual.mean(0) / self.smoothing
+
+    def _improved(
+        self, mixed: Support, log_masses: Support, before: Own, sums: Sums | None
+    ) -> tuple[Support, Own, Estimate]:
+        """log mu and log d after a refinement, and the sums of d."""
+        mixed = (1 + self.smoothing) * log_masses - before.mean(0)  # with the constant that normalises mu
+        own, (log_Kd, underflow) = self._refined(mixed, exp(log_masses), before, sums)
+        log_masses += (own - before).mean(0) / (1 + self.smoothing)
+        log_total = log_sum_exp(log_masses)
+        return log_masses - log_total, own - log_total / 2, (log_Kd - log_total / 2, underflow)
+
+    def _refined(self, mixed: Support, mu: Support, log_d: Own, sums: Sums | None) -> tuple[Own, Estimate]:
         """A log d that nearly meets both conditions, and its sums."""
-        mixed, mu = (1 + self.smoothing) * log_masses - log_d.mean(0), exp(log_masses)
 
         def repeat(carry: tuple[Own, Own, Any], factors: Array) -> tuple[tuple[Own, Own, Any], None]:
             (log_d, velocity, _), (rate, momentum) = carry, factors
-            estimate = self.own_sums(log_d, sums, mu)
-            residual = jnp.maximum(self.logits(mixed, log_d) - log_d - estimate[0], -1e4)
+            estimate, logits = self.own_sums(log_d, sums, mu), self.logits(mixed, log_d)
+            residual = self.own_pace(logits, log_d) * jnp.maximum(logits - log_d - estimate[0], -1e4)
             near = jnp.clip(residual, -1, 1)  # beyond that, a long step would overshoot
             velocity = (
                 rate * near + jnp.minimum(rate, 1) * (residual - near) + momentum * jnp.clip(velocity, -1, 1)
@@ -199,23 +138,21 @@ class _Debiased(Barycentric):
         return jnp.array(factors, self.epsilon.dtype).at[:, 0].multiply(self._rate() / largest)
 
     def outer(self, mixed: Support, log_masses: Support, own: Own, sums: Sums | None, refine: bool) -> Outer:
+        marginals = self.marginals
         if refine and self.smoothing:
-            before, (own, (log_Kd, underflow)) = own, self._refined(log_masses, own, sums)
-            log_masses += (own - before).mean(0) / (1 + self.smoothing)
-            log_total = log_sum_exp(log_masses)
-            log_masses, own, log_Kd = log_masses - log_total, own - log_total / 2, log_Kd - log_total / 2
+            log_masses, own, (log_Kd, underflow) = self._improved(mixed, log_masses, own, sums)
         else:
-            log_Kd, underflow = self.own_sums(own, sums, exp(log_masses))
+            log_Kd, underflow = self.own_sums(own, sums, marginals.shares(log_masses))
         mu, residual = exp(log_masses), jnp.maximum(log_masses - own - log_Kd, -1e4)  # log(mu / d K d)
-        if self.smoothing:  # a constant changes no mass, and the refinement magnifies its round-off
-            residual -= dot(residual, mu)[:, None]
+        if self.smoothing:  # the refinement magnifies the round-off of a constant
+            residual = marginals.centred(residual, mu)
         if self.sides == 2:  # the two scalings trade a constant
-            means = dot(own, mu)
-            own = own - (means - means.mean())[:, None]
+            half = (own[0] - own[1]) / 2
+            own += jnp.array([[1], [-1]], own.dtype) * (marginals.centred(half, mu) - half)
         error, lost = self._error(*lax.stop_gradient((mixed, log_masses, own, residual, underflow)))
         found, updated = (
             self.settled(own, log_masses, residual, own.min(0) < _floor(own) + 1),
-            self.revived(own + self._rate() * residual),
+            self.revived(own + self._rate() * self.own_pace(log_masses, own) * residual),
         )
         return Outer(log_masses if refine else found[1], found, updated, error, lost)
 
