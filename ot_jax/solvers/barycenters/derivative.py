@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree, Scalar
 
-from ot_jax.core.arrays import dot, finite_or_zero
+from ot_jax.core.arrays import dot, replace
 from ot_jax.core.derivatives import custom_jvp, tangent_of, with_derivatives
 from ot_jax.core.elementary import exp
 from ot_jax.iteration.equation import LinearStep, System, Vector
@@ -21,7 +21,6 @@ from ot_jax.iteration.implicit import implicit
 from ot_jax.iteration.linear import Implicit, residual_weights, respond
 from ot_jax.solvers.barycenters.equation import Barycentric, Solved, Support
 from ot_jax.solvers.barycenters.tangent import Linearised
-from ot_jax.solvers.barycenters.unbalanced import Unbalanced
 
 
 class _Shifted(System):
@@ -97,8 +96,9 @@ def differentiable(equation: Barycentric, solved: Solved, options: Implicit) -> 
 
 
 def kernel_moves(tangent: Barycentric) -> bool:
-    """Whether the cost, epsilon or the method's numbers have tangents, which take a pass over the pairs."""
-    return bool(jax.tree.leaves(tangent.with_problem(measures=None, weights=None)))
+    """Whether a derivative takes a pass over the pairs. In balanced measures and weights it takes none."""
+    others = replace(tangent, problem=replace(tangent.problem, measures=None, weights=None))
+    return tangent.problem.relaxed is not None or bool(jax.tree.leaves(others))
 
 
 @custom_jvp
@@ -112,45 +112,18 @@ def _masses_jvp(primals: Any, tangents: Any, *, options: Implicit) -> tuple[Supp
     (held, found), moved = primals, tangents[0]
     # This only attaches derivatives, which makes the rule differentiable in turn.
     solved = with_derivatives(found, primals, fn=lambda point: differentiable(point[0], point[1], options))
-    mu = exp(solved.log_masses)
+    solved, mu = held.everywhere(solved), exp(solved.log_masses)
 
     def gradient(equation: Barycentric) -> Solved:
         """Its tangent, times the adjoint, is the loss's."""
-        if isinstance(equation, Unbalanced) and isinstance(held, Unbalanced):
-            return jax.grad(lambda x: -equation.saddle(x, held))(held.everywhere(solved))
+        if kernel_moves(moved):
+            return jax.grad(lambda x: -equation.objective(held, x.psi, x.own, logits=x.log_masses))(solved)
         psi = -held.weights[:, None] * equation.problem.measures
-        log_masses = mu * dot(equation.weights, _centred(solved.sums, mu))
-        terms = Solved(psi, jnp.zeros_like(solved.own), jnp.zeros_like(solved.sums), log_masses)
-        if not kernel_moves(moved):
-            return terms
-        kernel = equation.with_problem(measures=held.problem.measures, weights=held.weights)
-        return jax.tree.map(jnp.add, terms, _of_kernel(kernel, solved, held))
+        log_masses = mu * dot(equation.weights, held.marginals.centred(solved.sums, mu))
+        return Solved(psi, jnp.zeros_like(solved.own), jnp.zeros_like(solved.sums), log_masses)
 
     response = jax.linear_transpose(lambda shift: adjoint(held, solved, shift, options), mu)
     return masses(held, found, options=options), response(tangent_of(gradient, held, moved))[0]
-
-
-def _centred(x: Array, mu: Support) -> Array:
-    return x - dot(x, mu)[..., None]
-
-
-def _of_kernel(equation: Barycentric, solved: Solved, held: Barycentric) -> Solved:
-    """That gradient's terms in the costs and the method's numbers.
-
-    An offset of the costs cancels between them, but would magnify the adjoint's error. So it is taken out.
-    """
-    (cross, own, _), mu, nu, w = equation.exact(), exp(solved.log_masses), held.problem.measures, held.weights
-    rows, columns = finite_or_zero(cross(solved.psi, nu)[0]), cross.T(solved.log_masses - solved.sums)[0]
-    columns = finite_or_zero(columns) - dot(rows, mu)[:, None]
-    own_sums = _centred(finite_or_zero(equation.own_sums(solved.own, own, mu)[0]), mu) / max(
-        len(solved.own), 1
-    )
-    mixed = jnp.where(solved.log_masses == -jnp.inf, -jnp.inf, dot(w, _centred(solved.sums, mu)))
-    shift = _centred(dot(w, rows) + equation.bias() / equation.epsilon, mu)
-    shift += held.entropy_weight() * finite_or_zero(equation.logits(mixed, solved.own))
-    return Solved(
-        w[:, None] * nu * columns, -mu * own_sums, -w[:, None] * mu * _centred(rows, mu), mu * shift
-    )
 
 
 def objective(equation: Barycentric, held: Barycentric, z: Vector) -> Scalar:

@@ -21,10 +21,10 @@ from jaxtyping import Array, Float, Scalar
 from ot_jax.backends.anchored import kernel_reach
 from ot_jax.backends.base import Backend
 from ot_jax.backends.gibbs import Estimate
-from ot_jax.core.arrays import dot, finite_or_zero, log_weights, peak, replace, round_off, row_sums
+from ot_jax.core.arrays import dot, finite_or_zero, log_weights, replace, round_off, row_sums
 from ot_jax.core.batching import batch_max
 from ot_jax.core.devices import on_cpu
-from ot_jax.core.elementary import capped_exp, exp, log_softmax
+from ot_jax.core.elementary import capped_exp, exp
 from ot_jax.iteration.dual import Dual, Evaluation, Point
 from ot_jax.iteration.equation import Equation, Vector
 from ot_jax.iteration.loop import Form
@@ -246,36 +246,33 @@ class Barycentric(Equation, Dual):
     def with_problem(self, **fields: Any) -> Self:
         return replace(self, problem=self.problem.at(**fields))
 
-    def dual(self, psi: Potentials, own: Own, shift: Support | float = 0.0) -> Scalar:
-        """The objective less its `gain`, in units of epsilon. Their sum is stationary at the solution.
+    def objective(
+        self, held: "Barycentric", psi: Potentials, own: Own, shift: Support | float = 0.0, logits: Any = None
+    ) -> Scalar:
+        """The saddle function in units of `held`'s epsilon, for derivatives in this equation about that one.
 
-        The shift is added to the mixed sums, so the derivative in it is minus the barycenter.
+        It is stationary at the solution, also in the barycenter's `logits`, which by default are the best.
+        The shift is added to the mixed sums, so the derivative in it is minus the barycenter. The potentials
+        are fixed in the cost's units, or epsilon's derivative would be a difference of costs.
         """
-        workspace = self.exact()
-        mixed = self.mix(workspace.cross(psi, self.problem.measures)[0]) + shift
-        top = peak(mixed, 0)[0]  # an offset of the costs would magnify the round-off of the derivatives
-        log_masses = log_softmax(self.logits(mixed - top, own))
-        mean = dot(exp(log_masses), finite_or_zero(mixed - top))
-        return self.penalty(log_masses, own, workspace.own) - mean - top
+        measures, rate, workspace = held.problem.measures, held.epsilon / self.epsilon, self.exact()
+        mixed = self.mix(workspace.cross(rate * psi, measures)[0]) + rate * shift
+        level = self.marginals.level(mixed)
+        log_masses = self.marginals.log_masses(self.logits(mixed - level, own) if logits is None else logits)
+        paid = dot(exp(log_masses), finite_or_zero(mixed - level)) + level
+        return (self.gain(rate * psi, measures) + self.penalty(log_masses, own, workspace.own) - paid) / rate
 
     def gain(self, psi: Potentials, held: Potentials) -> Scalar:
-        """The terms in psi alone. They have all the derivative in the measures, if `dual` has those held."""
+        """Its terms in psi alone. They have all the derivative in the measures, about the `held` ones."""
         return dot(self.weights, row_sums(self.marginals.payoffs(self.problem.measures, held, psi)))
 
-    def objective(
-        self, held: "Barycentric", psi: Potentials, own: Own, shift: Support | float = 0.0
-    ) -> Scalar:
-        """`gain` plus `dual`, to differentiate in this equation about `held`.
-
-        The potentials are fixed in the cost's units, or epsilon's derivative would be a difference of costs.
-        """
-        measures, rate = held.problem.measures, held.epsilon / self.epsilon
-        dual = self.with_problem(measures=measures).dual(rate * psi, own, rate * shift)
-        return (self.gain(rate * psi, measures) + dual) / rate
-
     def value(self, objective: Scalar) -> Scalar:
-        """In the caller's units, from the sum of `gain` and `dual`."""
+        """In the caller's units."""
         return self.epsilon * objective
+
+    def everywhere(self, solved: Solved) -> Solved:
+        """With potentials that are accurate in light bins too, if a gradient there depends on them."""
+        return solved
 
     def metric(self, psi: Potentials) -> Potentials:
         """The inner product of the potentials. A measure of weight zero needs its plan too."""

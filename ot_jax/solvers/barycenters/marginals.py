@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
-from ot_jax.core.arrays import dot, finite_or_zero, log_weights, replace, round_off, row_sums
+from ot_jax.core.arrays import dot, finite_or_zero, log_weights, peak, replace, round_off, row_sums
 from ot_jax.core.elementary import exp, expm1, log, log_softmax, softmax
 from ot_jax.solvers.entropic.penalty import log_mean_exp, utility
 
@@ -49,6 +49,10 @@ class Fixed(eqx.Module):
 
     def log_masses(self, logits: Array) -> Array:
         return log_softmax(logits)
+
+    def level(self, mixed: Array) -> Scalar | float:
+        """A constant to take out of the mixed sums. An offset of the costs would magnify round-off."""
+        return peak(mixed, 0)[0]
 
     def shares(self, log_masses: Array) -> Array:
         """The barycenter over its mass."""
@@ -123,6 +127,9 @@ class Relaxed(Fixed):
 
     def log_masses(self, logits: Array) -> Array:
         return logits
+
+    def level(self, mixed: Array) -> float:
+        return 0.0
 
     def shares(self, log_masses: Array) -> Array:
         return softmax(log_masses)

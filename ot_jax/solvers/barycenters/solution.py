@@ -19,7 +19,7 @@ from ot_jax.iteration.equation import Vector
 from ot_jax.iteration.implicit import envelope
 from ot_jax.iteration.linear import Implicit
 from ot_jax.iteration.status import Solution
-from ot_jax.iteration.unrolled import Adjoint
+from ot_jax.iteration.unrolled import Adjoint, Unrolled
 from ot_jax.plans.lazy import Plan, RoundedPlan
 from ot_jax.plans.rounding import Point
 from ot_jax.solvers.barycenters.channels import over_channels
@@ -88,14 +88,11 @@ class Regularised(Outcome):
     def value(self) -> Scalar:
         equation, solved = self._read(self.z)
         z = equation.join(*solved[:2])
-        if isinstance(self.adjoint, Implicit):
-            held = lax.stop_gradient((equation, z))
-            return envelope(
-                objective(held[0], *held), equation, held[1], objective=objective, options=self.adjoint
-            )
-        return equation.value(
-            equation.gain(solved.psi, equation.problem.measures) + equation.dual(*solved[:2])
-        )
+        if isinstance(self.adjoint, Unrolled):
+            psi, own = solved[:2]
+            return equation.value(equation.objective(equation, psi, own))
+        held, z = lax.stop_gradient((equation, z))
+        return envelope(objective(held, held, z), equation, z, objective=objective, options=self.adjoint)
 
     @quick_jit
     def couplings(self) -> Couplings:

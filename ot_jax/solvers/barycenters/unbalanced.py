@@ -3,11 +3,11 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Float
 
 from ot_jax.core.arrays import dot, finite_or_zero
-from ot_jax.core.elementary import capped_exp, exp
-from ot_jax.solvers.barycenters.equation import Barycentric, Own, Potentials, Solved, Step, Support
+from ot_jax.core.elementary import capped_exp
+from ot_jax.solvers.barycenters.equation import Barycentric, Potentials, Solved, Step, Support
 from ot_jax.solvers.barycenters.marginals import Relaxed
 from ot_jax.solvers.entropic.penalty import log_mean_exp
 
@@ -57,24 +57,6 @@ class Unbalanced(Barycentric):
         slope = jax.linearize(lambda w: self.with_problem(weights=w).blend(sums), w)[1]
         return jax.vmap(slope)(jnp.eye(len(w), dtype=w.dtype) - w)
 
-    def dual(self, psi: Potentials, own: Own, shift: Support | float = 0.0) -> Scalar:
-        mixed = self._mixed(psi) + shift
-        return self._priced(self.logits(mixed, own), own, mixed)
-
-    def saddle(self, solved: Solved, held: Barycentric) -> Scalar:
-        """`objective`, with the masses as unknowns of their own."""
-        measures, rate = held.problem.measures, held.epsilon / self.epsilon
-        mixed = self.with_problem(measures=measures)._mixed(rate * solved.psi)
-        priced = self._priced(solved.log_masses, solved.own, mixed)
-        return (self.gain(rate * solved.psi, measures) + priced) / rate
-
     def everywhere(self, solved: Solved) -> Solved:
-        """With potentials that are accurate in light bins too, where they scale the gradient."""
         back = self.exact().cross.T(self.sent(solved.log_masses, solved.sums))[0]
         return solved._replace(psi=-self.marginals.kept * finite_or_zero(back))
-
-    def _mixed(self, psi: Potentials) -> Support:
-        return self.mix(self.exact().cross(psi, self.problem.measures)[0])
-
-    def _priced(self, log_masses: Support, own: Own, mixed: Support) -> Scalar:
-        return self.penalty(log_masses, own, self.exact().own) - dot(exp(log_masses), mixed)

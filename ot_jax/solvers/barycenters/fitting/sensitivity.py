@@ -26,7 +26,6 @@ from ot_jax.solvers.barycenters.equation import Barycentric, Solved, Support
 from ot_jax.solvers.barycenters.fitting.newton import ridge, typical_curvature
 from ot_jax.solvers.barycenters.fitting.objective import Objective
 from ot_jax.solvers.barycenters.tangent import Linearised
-from ot_jax.solvers.barycenters.unbalanced import Unbalanced
 
 Channels = Float[Array, "C n"]
 
@@ -229,9 +228,7 @@ def _tangent(objective: Objective, moved: Objective, minimum: Minimum) -> tuple[
     weights, solved, masses = minimum.weights, minimum.solved, exp(minimum.solved.log_masses)
     (slopes, _), curvature = jax.linearize(lambda *point: _slopes(objective, *point), masses, weights)
     shifts, sizes = jax.vmap(objective.unit_shift)(slopes, solved.log_masses)
-    unbalanced = isinstance(objective.equation, Unbalanced)
-    if unbalanced:
-        solved = objective.over(Unbalanced.everywhere, weights, solved)
+    solved = objective.over(lambda equation, solved: equation.everywhere(solved), weights, solved)
     psi, own = (
         jnp.stack([x, sizes[:, None, None] * y], 1)
         for x, y in zip(solved[:2], minimum.adjoint[:2], strict=True)
@@ -245,7 +242,7 @@ def _tangent(objective: Objective, moved: Objective, minimum: Minimum) -> tuple[
 
         def slope(equation: Barycentric, atoms: Array, psi: Array, own: Array, shift: Support) -> Scalar:
             def terms(psi: Array, own: Array, shift: Support) -> Scalar:
-                if unbalanced or derivative.kernel_moves(moved.equation):
+                if derivative.kernel_moves(moved.equation):
                     return equation.objective(
                         objective.equation.with_problem(measures=atoms), psi, own, shift
                     )
