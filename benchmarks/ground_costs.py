@@ -17,17 +17,14 @@ import numpy as np
 import optax
 from common import header, row, squared_distances, timed
 from ott.geometry.geometry import Geometry
-from ott.math import fixed_point_loop
 from ott.problems.linear.barycenter_problem import FixedBarycenterProblem
 from ott.solvers.linear.discrete_barycenter import FixedBarycenter
+from ott_settings import unroll_by_scan
 
 import ot_jax as otx
 
 sys.path.append(str(Path(__file__).parent.parent / "examples"))
 from palettes import crops_and_histograms
-
-# Its own rule leaks a tracer here. With a fixed count its plain loop is a scan.
-fixed_point_loop.fixpoint_iter_backprop = fixed_point_loop.fixpoint_iter
 
 COLOURS, _, HISTOGRAMS = crops_and_histograms(24)
 ATOMS, TARGETS, C = HISTOGRAMS[:8], HISTOGRAMS[8:], np.float32(squared_distances(COLOURS, COLOURS))
@@ -86,6 +83,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--limit", type=float, default=8, help="seconds for each of the peer's settings")
     limit = parser.parse_args().limit
+    unroll_by_scan()
     jax.block_until_ready([ours(method, 1.0) for method in METHODS])  # compiles
     header(
         "Sixteen fits",

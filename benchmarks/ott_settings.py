@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from ott.geometry.epsilon_scheduler import Epsilon
 from ott.geometry.grid import Grid
 from ott.geometry.pointcloud import PointCloud
+from ott.math import fixed_point_loop
 from ott.problems.linear.barycenter_problem import FixedBarycenterProblem
 from ott.solvers import linear
 from ott.solvers.linear.acceleration import AndersonAcceleration, Momentum
@@ -41,6 +42,11 @@ def ott_divergence(options, steps, x, y, epsilon, **cloud):
     schedule, options = scheduled(epsilon, options)
     value, out = sinkdiv(x, y, epsilon=schedule, solve_kwargs=options | {"max_iterations": steps}, **cloud)
     return value, jnp.all(jnp.array(out.converged))
+
+
+def unroll_by_scan():
+    """For autodiff through a fixed count of a barycenter's steps. OTT's own rule leaks a tracer there."""
+    fixed_point_loop.fixpoint_iter_backprop = fixed_point_loop.fixpoint_iter
 
 
 def ott_barycenter(measures, weights, epsilon, lse_mode, **options):

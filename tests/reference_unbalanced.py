@@ -24,26 +24,41 @@ def _debiased_units(measures, w, epsilon, rho):
     return mass, mass ** (2 * p - 1)
 
 
-def barycenter(C, measures, weights, *, epsilon, rho, tau=None, smoothing=0.01, near=None):
+def conditions(C, measures, w, log_mu, g, own, epsilon, rho, tau, smoothing=0.01):
+    """The residuals of mu, of each g, and of the two potentials of mu against itself, over epsilon."""
+    logs, totals, n = reference.log(measures), measures.sum(1), len(C)
+    f = [_reply(C, g_k, log_nu, epsilon, rho) for g_k, log_nu in zip(g, logs, strict=True)]
+    slope = w @ [_slope(f_k, total, epsilon, rho) for f_k, total in zip(f, totals, strict=True)]
+    errors = [_reply(C.T, f_k, log_mu, epsilon, rho) - g_k for f_k, g_k in zip(f, g, strict=True)]
+    if tau is not None:
+        slope += tau * (log_mu + np.log(n))
+    else:
+        (u, v), mass, (unit, factor) = own, np.exp(log_mu).sum(), _debiased_units(measures, w, epsilon, rho)
+        errors += [_reply(C, v, log_mu, epsilon, rho) - u, _reply(C.T, u, log_mu, epsilon, rho) - v]
+        slope -= (_slope(u, mass, epsilon, rho) + _slope(v, mass, epsilon, rho)) / 2
+        slope += epsilon * (mass - w @ totals + smoothing * factor * (log_mu + np.log(n / unit)))
+    return [x / epsilon for x in (slope, *errors)]
+
+
+def violation(C, measures, w, mu, g, *, epsilon, rho, tau):
+    """The largest mean residual of those conditions, for a symmetric cost."""
+    log_mu, own = np.log(mu + 1e-300), np.zeros_like(mu)
+    for _ in range(60 * (tau is None)):
+        own = (own + _reply(C, own, log_mu, epsilon, rho)) / 2
+    residuals = conditions(C, measures, w, log_mu, g, (own, own), epsilon, rho, tau)
+    masses = [mu, *(measures * np.exp(-g / rho)), mu, mu]
+    return max(p @ np.abs(r) / p.sum() for p, r in zip(masses, residuals, strict=False))
+
+
+def barycenter(C, measures, weights, *, epsilon, rho, tau=None, near=None):
     """Doubly entropic if `tau` is given, and else debiased. `near` is the result for a nearby problem."""
     C, measures, w = np.asarray(C, float), np.asarray(measures, float), np.divide(weights, np.sum(weights))
-    (n, m), logs, totals = C.shape, reference.log(measures), measures.sum(1)
+    (n, m), totals = C.shape, measures.sum(1)
 
     def residual(x, e):
-        log_mu, rest, k = x[:n], e * x[n:], len(w) * m
-        g = rest[:k].reshape(-1, m)
-        f = [_reply(C, g_k, log_nu, e, rho) for g_k, log_nu in zip(g, logs, strict=True)]
-        slope = sum(w_k * _slope(f_k, total, e, rho) for w_k, f_k, total in zip(w, f, totals, strict=True))
-        errors = [_reply(C.T, f_k, log_mu, e, rho) - g_k for f_k, g_k in zip(f, g, strict=True)]
-        if tau is not None:
-            slope = slope + tau * e / epsilon * (log_mu + np.log(n))
-        else:
-            (u, v), mass = rest[k:].reshape(2, n), np.exp(log_mu).sum()
-            errors += [_reply(C, v, log_mu, e, rho) - u, _reply(C.T, u, log_mu, e, rho) - v]
-            unit, factor = _debiased_units(measures, w, e, rho)
-            slope = slope - (_slope(u, mass, e, rho) + _slope(v, mass, e, rho)) / 2 + e * (mass - w @ totals)
-            slope = slope + smoothing * e * factor * (log_mu + np.log(n / unit))
-        return np.concatenate([slope, *errors]) / e
+        g, own = np.split(e * x[n:], [len(w) * m])
+        unknowns = x[:n], g.reshape(-1, m), own.reshape(-1, n)
+        return np.concatenate(conditions(C, measures, w, *unknowns, e, rho, tau and tau * e / epsilon))
 
     x = np.r_[np.full(n, np.log(w @ totals / n)), np.zeros(len(w) * m + 2 * n * (tau is None))]
     ladder = np.geomspace(max(epsilon, np.ptp(C[np.isfinite(C)])), epsilon, 12)

@@ -15,6 +15,7 @@ import reference_entropic as entropic
 import reference_gaussian
 import reference_gromov
 import reference_partial
+import reference_unbalanced
 from reference import kl, power_cost
 from reference_fit import Barycenters
 from scipy import sparse
@@ -545,16 +546,21 @@ METHODS = (otx.IBP(), None), (otx.Debiased(), 0.01)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _tight_barycenter(method, C, measures, weights, epsilon):
-    solution = otx.barycenter(otx.CostMatrix(C), measures, weights, epsilon=epsilon, method=method, tol=1e-12)
+def _tight_barycenter(method, C, measures, weights, epsilon, rho):
+    options = {"epsilon": epsilon, "rho": rho, "method": method, "tol": 1e-12}
+    solution = otx.barycenter(otx.CostMatrix(C), measures, weights, **options)
     return solution.masses, solution.g
 
 
-def confirmed_barycenter(seed, C, measures, weights, epsilon):
+def confirmed_barycenter(seed, C, measures, weights, epsilon, rho=None):
     """Ours in float64, once NumPy has found that it meets the optimality conditions."""
     method, smoothing = METHODS[seed // 9 % 2]
     with jax.enable_x64(True):
-        mu, g = map(np.array, _tight_barycenter(method, C, measures, weights, epsilon))
+        mu, g = map(np.array, _tight_barycenter(method, C, measures, weights, epsilon, rho))
+    if rho is not None:
+        options = {"epsilon": epsilon, "rho": rho, "tau": None if smoothing else epsilon}
+        assert reference_unbalanced.violation(C, measures, weights, mu, g, **options) < 1e-5
+        return mu
     f = np.array([reference.softmin(C, each, nu, epsilon) for each, nu in zip(g, measures, strict=True)])
     for row, column, nu in zip(f, g, measures, strict=True):
         assert nu @ np.abs(reference.softmin(C.T, row, mu, epsilon) - column) < 1e-5 * epsilon
@@ -568,33 +574,46 @@ def confirmed_barycenter(seed, C, measures, weights, epsilon):
 
 @functools.partial(jax.jit, static_argnums=0)
 @functools.partial(jax.grad, argnums=(2, 3), has_aux=True)
-def _on_costs(method, C, measures, weights, epsilon, probe):
-    solution = otx.barycenter(otx.CostMatrix(C), measures, weights, epsilon=epsilon, method=method)
+def _on_costs(method, C, measures, weights, epsilon, probe, rho):
+    solution = otx.barycenter(otx.CostMatrix(C), measures, weights, epsilon=epsilon, rho=rho, method=method)
     return solution.masses @ probe, (solution.converged, solution.masses)
 
 
-def barycenter_on_costs(seed):
-    (C, measures, weights, epsilon), rng = awkward.histograms(seed), np.random.default_rng(seed)
+def _on_a_support(seed, unbalanced):
+    """`awkward.histograms` and a rho from 0.05 to 50 times the mean cost, for masses from 0.3 to 3."""
+    (C, measures, weights, epsilon), rng = awkward.histograms(seed), np.random.default_rng([seed, 1])
+    if not unbalanced:
+        return C, measures, weights, epsilon, None
+    return (
+        C,
+        measures * 3 ** rng.uniform(-1, 1, (5, 1)),
+        weights,
+        epsilon,
+        C.mean() * 10 ** rng.uniform(-1.3, 1.7),
+    )
+
+
+def barycenter_on_costs(seed, unbalanced=False):
+    (C, measures, weights, epsilon, rho), rng = _on_a_support(seed, unbalanced), np.random.default_rng(seed)
     # Counts whose sums tie put a kink at the very point.
     measures, probe = measures[:4] * rng.uniform(0.9, 1.1, (4, 48)), C[seed % 48] / C.mean()
-    measures /= measures.sum(1, keepdims=True)
-    arguments = map(np.float32, (C, measures, weights, epsilon, probe))
+    measures /= 1 if unbalanced else measures.sum(1, keepdims=True)
+    arguments = jax.tree.map(np.float32, (C, measures, weights, epsilon, probe, rho))
     gradients, (converged, masses) = _on_costs(METHODS[seed // 9 % 2][0], *arguments)
     yield converged
-    if (
-        error := np.abs(masses - (mu := confirmed_barycenter(seed, C, measures, weights, epsilon))).sum()
-    ) > 0.02:
+    mu = confirmed_barycenter(seed, C, measures, weights, epsilon, rho)
+    if (error := np.abs(masses - mu).sum() / mu.sum()) > 0.02:
         yield f"the masses are {error:.2g} off"
 
     def slopes(h, of_measures, of_weights):
         ends = zip(measures + h * of_measures, weights + h * of_weights, strict=True)
-        return np.array([confirmed_barycenter(seed, C, *end, epsilon) - mu for end in ends]) @ probe / h
+        return np.array([confirmed_barycenter(seed, C, *end, epsilon, rho) - mu for end in ends]) @ probe / h
 
     moves, towards = (
         np.roll(measures, 1, 0) * (measures > 0) + measures * rng.random((3, 4, 48)),
         np.eye(4) - weights,
     )
-    moves -= moves.sum(2, keepdims=True) * measures
+    moves -= 0 if unbalanced else moves.sum(2, keepdims=True) * measures
     expected = slopes(1e-6, moves, np.zeros((3, 4)))
 
     def kinked():
@@ -608,23 +627,31 @@ def barycenter_on_costs(seed):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _coordinates(method, C, measures, epsilon):
+def _coordinates(method, C, measures, epsilon, rho):
     return otx.barycentric_coordinates(
-        otx.CostMatrix(C), measures[:4], measures[4:], epsilon=epsilon, method=method
+        otx.CostMatrix(C), measures[:4], measures[4:], epsilon=epsilon, rho=rho, method=method
     )
 
 
-def coordinates(seed):
-    C, measures, _, epsilon = awkward.histograms(seed)
-    fit = _coordinates(METHODS[seed // 9 % 2][0], *map(np.float32, (C, measures, epsilon)))
+def coordinates(seed, unbalanced=False):
+    C, measures, _, epsilon, rho = _on_a_support(seed, unbalanced)
+    fit = _coordinates(METHODS[seed // 9 % 2][0], *jax.tree.map(np.float32, (C, measures, epsilon, rho)))
     yield fit.converged[0]
     weights = np.float64(fit.weights[0]) / np.float64(fit.weights[0]).sum()
     here, *near = (
-        confirmed_barycenter(seed, C, measures[:4], weights + step * (vertex - weights), epsilon)
+        confirmed_barycenter(seed, C, measures[:4], weights + step * (vertex - weights), epsilon, rho)
         for step, vertex in zip([0, *[0.003] * 4], np.eye(4)[[0, 0, 1, 2, 3]], strict=True)
     )
-    if (error := np.abs(fit.reconstruction[0] - here).sum()) > 0.02:
+    if (error := np.abs(fit.reconstruction[0] - here).sum() / here.sum()) > 0.02:
         yield f"the reconstruction is {error:.2g} off"
     loss, *others = (((mu - measures[4]) ** 2).sum() for mu in (here, *near))
     if min(others) < 0.999 * loss:
         yield f"other weights nearby lower the loss from {loss} to {min(others)}"
+
+
+def unbalanced_barycenter(seed):
+    return barycenter_on_costs(seed, unbalanced=True)
+
+
+def unbalanced_coordinates(seed):
+    return coordinates(seed, unbalanced=True)

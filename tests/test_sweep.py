@@ -26,6 +26,8 @@ CASES = {
     sweep.barycenter: 100,
     sweep.barycenter_on_costs: 72,
     sweep.coordinates: 72,
+    sweep.unbalanced_barycenter: 54,
+    sweep.unbalanced_coordinates: 54,
     sweep.gaussian: 150,
 }
 CERTIFIED = (

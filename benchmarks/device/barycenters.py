@@ -124,11 +124,9 @@ class Coordinates(Job):
 
     def ott_jax(self, length):
         """Adam on the weights' logits, by autodiff through so many of its iterations."""
-        from ott.math import fixed_point_loop
-        from ott_settings import ott_barycenter
+        from ott_settings import ott_barycenter, unroll_by_scan
 
-        # Its own rule leaks a tracer here. With a fixed count its plain loop is a scan.
-        fixed_point_loop.fixpoint_iter_backprop = fixed_point_loop.fixpoint_iter
+        unroll_by_scan()
         count, optimiser = int(length.split()[0]), optax.adam(0.3)
         options = {"min_iterations": count, "max_iterations": count, "inner_iterations": count}
 

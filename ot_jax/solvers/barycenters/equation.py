@@ -356,31 +356,20 @@ class Barycentric(Equation, Dual):
         varies = any(jax.tree.leaves((batched.problem.geometry, batched.problem.epsilon)))
         return 0 if varies else self.problem.workspace()
 
-    def searched(self, psi: Potentials) -> Array:
-        """The unknowns of the conjugate gradients."""
-        return psi
-
-    def potentials(self, searched: Array) -> Potentials:
-        return searched
-
-    def ascent(self, psi: Potentials, step: Step) -> tuple[Array, Array]:
-        """The plain step of those unknowns, and their inner product."""
-        return step.psi - psi, self.metric(psi)
-
     def prepare(self, point: Point) -> tuple[Point, Workspace]:
-        psi = self.potentials(point.anchor / point.temperature)
-        return point, self.near(self.kernels(point.temperature, True), psi, True)
+        return point, self.near(self.kernels(point.temperature, True), point.anchor / point.temperature, True)
 
     def evaluate(self, workspace: Workspace, point: Point, count: Array) -> Evaluation:
         return self.attempt(workspace.within(_slack(point.nested[1])), point, count)[0]
 
     def attempt(self, workspace: Workspace, point: Point, count: Array) -> tuple[Evaluation, Array]:
-        psi, (own, before) = self.potentials(point.anchor / point.temperature + point.offset), point.nested
+        psi, (own, before) = point.anchor / point.temperature + point.offset, point.nested
         heated = replace(self, problem=self.problem.heated(workspace.cross.epsilon))
         step = heated.step(psi, own, workspace)
         noise = round_off(psi) * (SUM_NOISE + step.size) * self.magnification()
         seen = Evaluation(
-            *heated.ascent(psi, step),
+            step.psi - psi,
+            heated.metric(psi),
             (step.own, step.error),
             step.error,
             noise,

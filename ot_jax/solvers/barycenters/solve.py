@@ -82,10 +82,7 @@ def _iterate(
     solver = Annealed(equation, epsilon, tight, problem.tol, loop.max_steps, accelerate, top)
     blank = equation.blank(), jnp.full_like(tight, jnp.nan)
     run = loop.run(
-        solver,
-        solver.init(
-            epsilon * equation.searched(psi), (own, jnp.ones_like(tight)), blank, warm=warm, skip=invalid
-        ),
+        solver, solver.init(epsilon * psi, (own, jnp.ones_like(tight)), blank, warm=warm, skip=invalid)
     )
     found, error = run.state.result
     # The fast sums are accurate only where there is mass, and a loss may take the logarithm of the rest.

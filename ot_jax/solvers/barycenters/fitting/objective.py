@@ -70,7 +70,7 @@ class Objective(eqx.Module):
     accelerate: bool = eqx.field(static=True)
 
     def kernels(self, moving: bool = False) -> Workspace:
-        """What all targets and channels share."""
+        """What all steps and channels share."""
         return self.equation.for_tangents(moving)
 
     def workspace(self) -> int:
@@ -144,10 +144,7 @@ class Objective(eqx.Module):
             # There is no annealing, so one temperature's kernels serve.
             solver = Annealed(dual, one, tol, enough, INNER_STEPS, self.accelerate, least=0.6)
             state = solver.init(
-                equation.searched(start.psi),
-                (equation.revived(start.own), one),
-                (start, jnp.nan * one),
-                skip=jnp.isnan(tol),
+                start.psi, (equation.revived(start.own), one), (start, jnp.nan * one), skip=jnp.isnan(tol)
             )
             state = Loop(INNER_STEPS).run(solver, state).state
             return *state.result, ~state.done & ~(state.best <= enough)
@@ -209,7 +206,7 @@ class _Barycenter(Dual):
     kernels: Workspace
 
     def prepare(self, point: Point) -> tuple[Point, Workspace]:
-        return point, self.equation.near(self.kernels, self.equation.potentials(point.anchor))
+        return point, self.equation.near(self.kernels, point.anchor)
 
     def reach(self) -> float | None:
         return self.equation.reach()
