@@ -8,6 +8,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -76,6 +77,8 @@ class WassersteinDictionary(eqx.Module):
         tol: float | None = None,
         learn_geometry: bool = False,
     ):
+        if not (rho is None or (np.ndim(rho) == 0 and rho > 0)):
+            raise ValueError(f"`rho` must be one positive number, or None; got {rho!r}.")
         self.rho = None if rho is None else float(rho)
         self.channel_axis = check_channel_axis(channel_axis, geometry)
         if isinstance(geometry, Sequence):

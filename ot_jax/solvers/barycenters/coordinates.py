@@ -170,19 +170,21 @@ def barycentric_coordinates(
         solution,
         faults,
         inputs.tol,
-        lambda: _advice(solution, inputs, method, max_steps),
+        lambda: _advice(solution, inputs, method, loss, max_steps),
     )
     return solution
 
 
 def _advice(
-    solution: CoordinatesSolution, inputs: BarycenterInputs, method: Method, max_steps: int
+    solution: CoordinatesSolution, inputs: BarycenterInputs, method: Method, loss: Any, max_steps: int
 ) -> str | None:
     """For a fit that has failed for another cause than its status suggests."""
     if found := cause(method, inputs):
         return found
     if ((np.asarray(solution.status) == Status.MAX_STEPS) & (np.asarray(solution.steps) < max_steps)).any():
         return "one of its barycenters did not converge. Raise `epsilon`, or use otx.IBP()."
+    if loss == "kl" and (np.asarray(solution.status) == Status.ROUND_OFF).any():
+        return 'the "kl" loss needs mass wherever the target has some. Raise `epsilon`, or use otx.IBP().'
     return None
 
 
@@ -236,7 +238,7 @@ def _coordinates(
     # A derivative in the cost or epsilon is a small difference of large terms, which feel any error.
     accuracy = lax.stop_gradient(tightened(jnp.ones_like(problem.tol), equation, to=FOR_DERIVATIVES))
     objective = Objective(
-        equation, atoms, totals, shares, loss, measures[0], entropy, accuracy, axis, method.accelerate
+        equation, atoms, totals, shares, loss, measures[0], None, entropy, accuracy, axis, method.accelerate
     )
     nbytes, shared = (size * dtype.itemsize for size in (objective.workspace(), problem.workspace()))
     fit = chunked_under_vmap(
@@ -247,12 +249,12 @@ def _coordinates(
 
     def fit_one(inputs: tuple[Array, Array, Array | None, Array]) -> CoordinatesSolution:
         index, target, start, skip = inputs
-        one = replace(objective, target=target)
+        one = objective.towards(target)
         found, minimum, ended = fit(*lax.stop_gradient((one, top, start, skip)))
         if loop.label is not None:
             bar.show(loop.label, len(targets), index + 1, ended.error, unit="target")
         weights, masses = at_minimum(found, one, minimum, finish=as_found if optimizer is None else _polished)
-        mu = one.reconstruction(masses, weights)
+        mu = one.reconstruction(masses, weights) * (1 if one.unit is None else one.unit)
         results = {
             "weights": weights,
             "reconstruction": mu.reshape(targets.shape[1:]),
@@ -301,9 +303,8 @@ def _fit(
 
 
 def _minimum(state: NewtonState) -> Minimum:
-    return Minimum(
-        state.point.weights, state.point.solved, state.point.adjoint, state.hessian, state.goal > 0
-    )
+    point = state.point
+    return Minimum(point.weights, point.solved, point.adjoint, state.hessian, state.goal > 0)
 
 
 def _polished(objective: Objective, weights: Array) -> Minimum:

@@ -22,6 +22,8 @@ from ot_jax.iteration.linear import Implicit, residual_weights, respond
 from ot_jax.solvers.barycenters.equation import Barycentric, Solved, Support
 from ot_jax.solvers.barycenters.tangent import Linearised
 
+LARGEST_START = 3.0  # of an entry, in the units in which a shift has a sum of about 1
+
 
 class _Shifted(System):
     """The linearised step, whose source is a shift and whose output is the tangents of L and log mu."""
@@ -85,7 +87,9 @@ def adjoint_from(
         psi, change = linear.step(*equation.split(x / scale), jnp.where(fed, shift, 0))
         return packed(psi, change.own), change._replace(psi=psi)
 
-    (_, change), residual = gmres(step, (packed(start.psi, start.own), start), tol, max_steps)
+    # The tolerance is relative to the start too. A bin that has filled since can make that far too large.
+    x = packed(start.psi, start.own)
+    (_, change), residual = gmres(step, (jnp.where(jnp.abs(x) < LARGEST_START, x, 0), start), tol, max_steps)
     return change, residual
 
 

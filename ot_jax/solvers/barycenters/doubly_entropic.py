@@ -29,7 +29,7 @@ from ot_jax.core.faults import Faults, damping_fault, positive_fault, weight_fau
 from ot_jax.geometry import Geometry
 from ot_jax.geometry.base import check_weights, flat_weights
 from ot_jax.solvers.barycenters.equation import Barycentric, Outer, Own, Support
-from ot_jax.solvers.barycenters.inputs import BarycenterProblem
+from ot_jax.solvers.barycenters.inputs import BarycenterInputs, BarycenterProblem
 from ot_jax.solvers.barycenters.method import Method
 from ot_jax.solvers.barycenters.sums import Sums
 from ot_jax.solvers.barycenters.unbalanced import Unbalanced
@@ -50,6 +50,9 @@ class IBP(Method):
     def _equation(self, problem: BarycenterProblem, source: Geometry) -> tuple[Barycentric, Faults]:
         return DoublyEntropic(tau=problem.epsilon)._equation(problem, source)
 
+    def _cause(self, inputs: BarycenterInputs) -> str | None:
+        return DoublyEntropic()._cause(inputs)
+
 
 class DoublyEntropic(Method):
     """The minimiser of `sum_k w_k V(mu, nu_k) + tau KL(mu | reference)`.
@@ -58,7 +61,7 @@ class DoublyEntropic(Method):
         tau: The outer regularisation, in the cost's units. None means `epsilon / 2`, which cancels the
             blur of the squared cost to second order. The number 0 gives the shrunken barycenter of V
             alone, by a sequence of IBP problems. That one is sparse, and is differentiated by unrolling.
-        reference: Weights on the barycenter's support, of any mass. Uniform by default.
+        reference: Weights on the barycenter's support, which are normalised. Uniform by default.
         damping: The share of each Sinkhorn step to take. The default, `min(1, tau / epsilon)`, always
             converges. Plain undamped steps diverge for `tau < epsilon / 2`.
         accelerate: Whether to use conjugate gradients and annealing. They do not change the solution.
@@ -86,6 +89,15 @@ class DoublyEntropic(Method):
 
     def _ill_posed(self) -> str | None:
         return "tau > 0" if self._unpenalised else None
+
+    def _cause(self, inputs: BarycenterInputs) -> str | None:
+        relaxed = inputs.problem()[0].relaxed
+        if relaxed is None or inputs.epsilon * relaxed.totals.mean() < relaxed.rho:
+            return None
+        return (
+            "this method prices mass at epsilon times that of the measures. Here that is more than `rho`, so "
+            "the barycenter vanishes. Divide the measures by one number, or use otx.Debiased()."
+        )
 
     def _restricted(self, restrict: Callable[[Array], Array]) -> Method:
         if self.reference is None:

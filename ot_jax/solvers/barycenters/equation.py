@@ -89,7 +89,8 @@ def _slack(error: Scalar) -> Scalar:
 class Barycentric(Equation, Dual):
     """The equation for z = (psi, the method's own unknowns), and its fast form.
 
-    As a `Dual`, its nested unknowns are the method's own and the last error, and its result has that error.
+    As a `Dual`, it moves the soft-minima, of which the potentials keep a share. Its nested unknowns are the
+    method's own and the last error, and its result has that error.
     """
 
     problem: BarycenterProblem
@@ -115,9 +116,9 @@ class Barycentric(Equation, Dual):
         """The log-sums S in the equation of the method's unknowns: own + S = log mu, up to a constant."""
         return own, own
 
-    def own_pace(self, log_masses: Support, own: Own) -> Support | float:
-        """The share of its residual by which each of the method's unknowns may move."""
-        return 1.0
+    def paced(self, log_masses: Support, own: Own, residual: Own) -> Own:
+        """The residual of the method's unknowns, scaled so that a full step is stable."""
+        return residual
 
     def curvature(self, solved: Solved, first: Solved, second: Solved) -> Support | float:
         """The second derivative along two tangents of the mixed sums, as a function of log mu and `own`."""
@@ -357,18 +358,20 @@ class Barycentric(Equation, Dual):
         return 0 if varies else self.problem.workspace()
 
     def prepare(self, point: Point) -> tuple[Point, Workspace]:
-        return point, self.near(self.kernels(point.temperature, True), point.anchor / point.temperature, True)
+        psi = self.problem.heated(point.temperature).marginals.kept * point.anchor / point.temperature
+        return point, self.near(self.kernels(point.temperature, True), psi, True)
 
     def evaluate(self, workspace: Workspace, point: Point, count: Array) -> Evaluation:
         return self.attempt(workspace.within(_slack(point.nested[1])), point, count)[0]
 
     def attempt(self, workspace: Workspace, point: Point, count: Array) -> tuple[Evaluation, Array]:
-        psi, (own, before) = point.anchor / point.temperature + point.offset, point.nested
         heated = replace(self, problem=self.problem.heated(workspace.cross.epsilon))
+        kept, (own, before) = heated.marginals.kept, point.nested
+        psi = kept * (point.anchor / point.temperature + point.offset)
         step = heated.step(psi, own, workspace)
         noise = round_off(psi) * (SUM_NOISE + step.size) * self.magnification()
         seen = Evaluation(
-            step.psi - psi,
+            (step.psi - psi) / kept,
             heated.metric(psi),
             (step.own, step.error),
             step.error,

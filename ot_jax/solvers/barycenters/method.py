@@ -6,7 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Scalar
+from jaxtyping import Array
 
 from ot_jax.core.arrays import is_traced
 from ot_jax.core.faults import Faults
@@ -31,7 +31,7 @@ class Method(eqx.Module):
     def _ill_posed(self) -> str | None:
         return None
 
-    def _cause(self, geometry: Geometry, epsilon: Scalar) -> str | None:
+    def _cause(self, inputs: BarycenterInputs) -> str | None:
         """See `cause`."""
         return None
 
@@ -43,8 +43,6 @@ def ill_posed(method: Method) -> str | None:
 
 def cause(method: Any, inputs: BarycenterInputs) -> str | None:
     """Why these inputs may have failed to converge, if the method can tell."""
-    if not isinstance(method, Method) or any(
-        map(is_traced, jax.tree.leaves((inputs.geometries, inputs.epsilon)))
-    ):
+    if not isinstance(method, Method) or any(map(is_traced, jax.tree.leaves(inputs))):
         return None
-    return method._cause(inputs.geometries[0], inputs.epsilon)
+    return method._cause(inputs)

@@ -80,10 +80,8 @@ def _iterate(
         return run._replace(state=None), step.solved, step.error
     top = top_level(problem, SPREAD_AT_TOP) if accelerate else 0
     solver = Annealed(equation, epsilon, tight, problem.tol, loop.max_steps, accelerate, top)
-    blank = equation.blank(), jnp.full_like(tight, jnp.nan)
-    run = loop.run(
-        solver, solver.init(epsilon * psi, (own, jnp.ones_like(tight)), blank, warm=warm, skip=invalid)
-    )
+    blank, start = (equation.blank(), jnp.full_like(tight, jnp.nan)), epsilon * psi / equation.marginals.kept
+    run = loop.run(solver, solver.init(start, (own, jnp.ones_like(tight)), blank, warm=warm, skip=invalid))
     found, error = run.state.result
     # The fast sums are accurate only where there is mass, and a loss may take the logarithm of the rest.
     (sums, _, log_masses), _ = equation.rows(found.psi, found.own, exact)

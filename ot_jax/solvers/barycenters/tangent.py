@@ -10,6 +10,7 @@ the shift, its solution is the loss's adjoint, and L_k . dmu is the loss's deriv
 same maps have the elementwise factors of `marginals` between them.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -122,12 +123,12 @@ class Linearised(eqx.Module):
         """Nearly solve for the tangent of the method's own unknowns. Returns it, and that of log mu."""
         equation, solved = self.equation, self.solved
         logits = jax.linearize(equation.logits, equation.blend(solved.sums), solved.own)[1]
-        pace = equation.own_pace(solved.log_masses, solved.own)
+        paced = _linear(functools.partial(equation.paced, solved.log_masses, solved.own), solved.own)
 
         def repeat(carry: tuple[Own, Own, Own], factors: Array) -> tuple[tuple[Own, Own, Own], None]:
             own, velocity, forcing = carry
             residual = forcing + logits(jnp.zeros_like(self.mu), own) - own - self.own_sums(own)
-            velocity = factors[0] * pace * residual + factors[1] * velocity
+            velocity = factors[0] * paced(residual) + factors[1] * velocity
             # JAX 0.7 transposes a scan in its carry only. The product keeps the constant tangent there.
             return (own + velocity, velocity, 1 * forcing), None
 

@@ -99,6 +99,24 @@ def test_the_limits_in_rho_and_the_unit_of_mass():
         assert_close(solve(unit * images, WEIGHTS, rho=0.1).masses / unit, usual, 5e-3)
 
 
+@pytest.mark.parametrize("name", METHODS)
+def test_outliers_and_a_rho_far_below_epsilon(name):
+    apart = np.arange(10) >= 8
+    C, measures = COSTS + 20 * (apart[:, None] != apart), MEASURES * np.where(apart, [[1], [0], [0]], 1)
+    for epsilon, rho in (0.3, 60), (0.3, 6), (0.3, 0.005):
+        options = {"epsilon": epsilon, "rho": rho, "method": METHODS[name][0]}
+        found = otx.barycenter(otx.CostMatrix(C), measures, WEIGHTS, **options)
+        mu = expected(name, C, measures, WEIGHTS, epsilon, rho).masses
+        assert found.converged and found.steps < 100 and np.abs(found.masses - mu).sum() < 0.01 * mu.sum()
+
+
+def test_a_barycenter_that_its_own_price_empties_is_named():
+    with pytest.warns(otx.ConvergenceWarning, match="vanishes"):
+        otx.barycenter(
+            otx.CostMatrix(COSTS), 1e4 * MEASURES, epsilon=0.05, rho=1.0, method=otx.IBP(), max_steps=3
+        )
+
+
 @pytest.mark.parametrize("gap", [1e3, np.inf])
 def test_measures_that_cannot_meet_fade(gap):
     C = np.block([[COSTS, np.full((10, 10), gap)], [np.full((10, 10), gap), COSTS]])
@@ -138,13 +156,18 @@ def test_the_derivatives_of_coordinates(name, rng):
     target = expected(name, COSTS, MEASURES, WEIGHTS, 0.05, 0.3).masses * (1 + 0.2 * PROBE)
     point, plane = (COSTS, MEASURES, target, 0.05, 0.3), np.eye(3)[:2] - np.eye(3)[2]
 
+    @jax.jit
+    @functools.partial(jax.grad, has_aux=True)
     def ours(point):
         C, atoms, target, epsilon, rho = point
         options = {"epsilon": epsilon, "rho": rho, "method": METHODS[name][0]}
         weights = otx.barycentric_coordinates(otx.CostMatrix(C), atoms, target[None], **options).weights[0]
         return weights[0] - weights[1], weights
 
-    gradients, weights = jax.jit(jax.grad(ours, has_aux=True))(jax.tree.map(np.float32, point))
+    gradients, weights = ours(jax.tree.map(np.float32, point))
+    for unit in (1e-12, 1e9) * (name == "debiased"):  # raw counts
+        scaled = ours(jax.tree.map(np.float32, (COSTS, unit * MEASURES, unit * target, 0.05, 0.3)))[0]
+        assert_close(unit * scaled[2], gradients[2], 0.01)
     weights = np.float64(weights)
     here = expected(name, COSTS, MEASURES, weights, 0.05, 0.3)
 

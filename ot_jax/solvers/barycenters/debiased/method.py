@@ -7,7 +7,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Scalar
 
 from ot_jax.core.arrays import check_flag, finite_or_zero
 from ot_jax.core.faults import Faults
@@ -16,7 +15,7 @@ from ot_jax.geometry.base import backend_of, flat_weights, prepared, self_geomet
 from ot_jax.solvers.barycenters.debiased.step import DebiasedStep
 from ot_jax.solvers.barycenters.debiased.unbalanced import UnbalancedStep
 from ot_jax.solvers.barycenters.equation import Barycentric
-from ot_jax.solvers.barycenters.inputs import BarycenterProblem
+from ot_jax.solvers.barycenters.inputs import BarycenterInputs, BarycenterProblem
 from ot_jax.solvers.barycenters.method import Method
 
 DAMPING = 0.7  # with d nearly solved, full steps of the potentials oscillate
@@ -45,7 +44,8 @@ class Debiased(Method):
     def _ill_posed(self) -> str | None:
         return None if self.smoothing else "smoothing > 0"
 
-    def _cause(self, geometry: Geometry, epsilon: Scalar) -> str | None:
+    def _cause(self, inputs: BarycenterInputs) -> str | None:
+        geometry, epsilon = inputs.geometries[0], inputs.epsilon
         if geometry.shape[0] > LARGEST_EXAMINED:
             return None
         uniform = flat_weights(None, geometry.shape[0], epsilon.dtype)

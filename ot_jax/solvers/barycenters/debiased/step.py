@@ -103,7 +103,7 @@ class DebiasedStep(Barycentric):
         def repeat(carry: tuple[Own, Own, Any], factors: Array) -> tuple[tuple[Own, Own, Any], None]:
             (log_d, velocity, _), (rate, momentum) = carry, factors
             estimate, logits = self.own_sums(log_d, sums, mu), self.logits(mixed, log_d)
-            residual = self.own_pace(logits, log_d) * jnp.maximum(logits - log_d - estimate[0], -1e4)
+            residual = self.paced(logits, log_d, jnp.maximum(logits - log_d - estimate[0], -1e4))
             near = jnp.clip(residual, -1, 1)  # beyond that, a long step would overshoot
             velocity = (
                 rate * near + jnp.minimum(rate, 1) * (residual - near) + momentum * jnp.clip(velocity, -1, 1)
@@ -152,7 +152,7 @@ class DebiasedStep(Barycentric):
         error, lost = self._error(*lax.stop_gradient((mixed, log_masses, own, residual, underflow)))
         found, updated = (
             self.settled(own, log_masses, residual, own.min(0) < _floor(own) + 1),
-            self.revived(own + self._rate() * self.own_pace(log_masses, own) * residual),
+            self.revived(own + self._rate() * self.paced(log_masses, own, residual)),
         )
         return Outer(log_masses if refine else found[1], found, updated, error, lost)
 

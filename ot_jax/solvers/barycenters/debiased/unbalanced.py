@@ -49,11 +49,15 @@ class UnbalancedStep(Unbalanced, DebiasedStep):
             + constant
         )
 
-    def own_pace(self, log_masses: Support, own: Own) -> Support:
-        """Where no plan reaches, mu no longer follows d, which doubles the largest eigenvalue."""
-        c, stiffness = self.marginals.softness, self.smoothing * self.marginals.kept
-        ratio = jnp.maximum(1 + c * self._price(log_masses, own), 0)
-        return lax.stop_gradient(1 / jnp.maximum(1 - c + stiffness / (ratio + stiffness), 1))
+    def paced(self, log_masses: Support, own: Own, residual: Own) -> Own:
+        """Of a change of d, the sums feel the share 1 - c. Where no plan reaches, mu does not follow it."""
+        c, kept = self.marginals.softness, self.marginals.kept
+        ratio, stiffness = jnp.maximum(1 + c * self._price(log_masses, own), 0), self.smoothing * kept
+        pace = lax.stop_gradient(1 / (kept + stiffness / (ratio + stiffness)))
+        return residual + (pace - 1) * residual.mean(0)
+
+    def magnification(self) -> Scalar:
+        return super().magnification() / self.marginals.kept
 
     def curvature(self, solved: Solved, first: Solved, second: Solved) -> Support:
         return second_derivative(lambda x: self._price(x.log_masses, x.own), solved, first, second)
@@ -94,7 +98,7 @@ class UnbalancedStep(Unbalanced, DebiasedStep):
         self, mixed: Support, log_masses: Support, own: Own, residual: Own, underflow: Own
     ) -> tuple[Scalar, Scalar]:
         """A constant residual is an error of the mass, which nothing magnifies."""
-        log_shares, residual = log_softmax(log_masses), residual / self.marginals.kept
+        log_shares = log_softmax(log_masses)
         means = dot(residual, exp(log_shares))
         error, lost = super()._error(mixed, log_shares, own, residual - means[:, None], underflow)
-        return error + jnp.abs(means).max(), lost
+        return error + jnp.abs(means).max() / self.marginals.kept, lost

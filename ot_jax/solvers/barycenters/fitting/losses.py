@@ -1,4 +1,4 @@
-"""Losses between a reconstruction and its target. Without rho, both have mass 1."""
+"""Losses between a reconstruction and its target. The fit sees both in the target's unit of mass."""
 
 import abc
 from collections.abc import Callable
@@ -30,6 +30,18 @@ class Loss(eqx.Module):
     @abc.abstractmethod
     def __call__(self, mu: Array, target: Array) -> Scalar:
         """The loss."""
+
+    def excess(self, mu: Array, target: Array, slope: Array) -> Scalar:
+        """About how far it is above the loss of a perfect fit. This is exact for a quadratic one."""
+        return jnp.abs((slope * (mu - target)).sum()) / 2
+
+    def doubt(self, mu: Array, target: Array) -> Scalar | float:
+        """How far its minimum may have moved, if the precision cannot hold this loss."""
+        return 0.0
+
+    def in_units(self, mass: Scalar, target: Array) -> tuple["Loss", Scalar]:
+        """The loss for measures in this unit of mass, such as the target, and its own unit then."""
+        return self, mass
 
     def has_vmap(self, target: Array) -> bool:
         """Whether it can take several targets at once."""
@@ -65,6 +77,9 @@ class _Squared(Loss):
     def curvature(self, mu: Array, target: Array, moves: Moves) -> Matrix:
         return 2 * dot(moves, moves.T)
 
+    def in_units(self, mass: Scalar, target: Array) -> tuple[Loss, Scalar]:
+        return self, mass**2
+
 
 class _Absolute(Loss):
     """Rounding the kinks, by 1e-3 of the target's mass in all, gives the minimiser a derivative."""
@@ -93,6 +108,15 @@ class _KullbackLeibler(Loss):
         # The loss is linear in log mu, and curved only by mu's mass: Fisher's information.
         return _weighted(moves, 1 / (mu + self._floor(mu)))
 
+    def excess(self, mu: Array, target: Array, slope: Array) -> Scalar:
+        return jnp.minimum(super().excess(mu, target, slope), jnp.abs(self(mu, target)))
+
+    def doubt(self, mu: Array, target: Array) -> Scalar:
+        """Mass on the floor has lost its pull, which is as steep as the logarithm of a vanishing mass."""
+        return jnp.minimum(
+            (target * self._floor(mu) / (mu + self._floor(mu))).sum() / round_off(mu) ** 0.4, 2
+        )
+
     def _floor(self, mu: Array) -> float:
         return tiny(mu) ** 0.45  # its square stays in range, for second derivatives
 
@@ -117,6 +141,9 @@ class _Divergence(Loss):
         # Channels differ in mass, which is charged as in the divergence of unbalanced measures.
         return (theirs * values + self.epsilon / 2 * (ours - theirs) ** 2).sum()
 
+    def in_units(self, mass: Scalar, target: Array) -> tuple[Loss, Scalar]:
+        return _Rescaled(self, mass, mass), mass
+
 
 class _Custom(Loss):
     function: ScalarFunction
@@ -124,12 +151,27 @@ class _Custom(Loss):
     def __call__(self, mu: Array, target: Array) -> Scalar:
         return self.function(mu, target)
 
+    def in_units(self, mass: Scalar, target: Array) -> tuple[Loss, Scalar]:
+        blurred = (target + target.mean()) / 2
+        ratio = lax.stop_gradient(self(mass * blurred, mass * target) / self(blurred, target))
+        unit = jnp.where((ratio > 0) & (ratio < jnp.inf), ratio, 1)
+        return _Rescaled(self, mass, unit), unit
+
     def has_vmap(self, target: Array) -> bool:
         try:
             traced = jax.make_jaxpr(jax.vmap(jax.value_and_grad(self)))(target[None], target[None])
         except (NotImplementedError, ValueError):  # it calls the host
             return False
         return not traced.effects  # which a batched loop could not keep to the targets that still step
+
+
+class _Rescaled(Loss):
+    loss: Loss
+    mass: Scalar
+    unit: Scalar
+
+    def __call__(self, mu: Array, target: Array) -> Scalar:
+        return self.loss(self.mass * mu, self.mass * target) / self.unit
 
 
 def make_loss(

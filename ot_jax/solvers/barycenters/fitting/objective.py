@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
-from ot_jax.core.arrays import T, dot, round_off, select, tiny
+from ot_jax.core.arrays import T, dot, replace, round_off, select, tiny
 from ot_jax.core.batching import batch_max
 from ot_jax.core.elementary import exp
 from ot_jax.core.fusion import extent
@@ -40,7 +40,7 @@ class Trial(NamedTuple):
     bending: Matrix  # what the true one adds to that, as roughly
     excess: Scalar  # about how far the loss is above that of a perfect fit
     uncertainty: Scalar  # how far the barycenter's error may have moved the loss
-    error: Scalar  # of the barycenters and their adjoints
+    error: Scalar  # of the barycenters and their adjoints, or the doubt of the loss
     exhausted: Array  # a barycenter ran out of steps
 
 
@@ -49,7 +49,7 @@ class _Slopes(NamedTuple):
 
     adjoint: Solved
     error: Scalar
-    size: Scalar  # of the loss's gradient in the barycenter
+    size: Scalar  # of the loss's gradient in the barycenter, on average
     gradient: Weights
     jacobian: Float[Array, "K n"]  # of the barycenter, roughly
     bending: Matrix
@@ -64,10 +64,20 @@ class Objective(eqx.Module):
     shares: Float[Array, "K C"]
     loss: Loss
     target: Array
+    unit: Scalar | None  # with rho, of the masses of the target and its reconstruction
     entropy: Scalar | None
     accuracy: Scalar  # the most error that a derivative allows in the last barycenters
     axis: int | None = eqx.field(static=True)  # of the channels
     accelerate: bool = eqx.field(static=True)
+
+    def towards(self, target: Array) -> "Objective":
+        """For this target. With rho it is in units of that target's mass, so any counts stay in range."""
+        if self.totals is None:
+            return replace(self, target=target)
+        mass = lax.stop_gradient(target.sum())
+        loss, unit = self.loss.in_units(mass, target / mass)
+        entropy = None if self.entropy is None else self.entropy / unit
+        return replace(self, target=target / mass, unit=mass, loss=loss, entropy=entropy)
 
     def kernels(self, moving: bool = False) -> Workspace:
         """What all steps and channels share."""
@@ -88,18 +98,18 @@ class Objective(eqx.Module):
 
     def reconstruction(self, masses: Float[Array, "C n"], weights: Weights) -> Array:
         shape, shares = self.equation.problem.geometry.weight_shapes[0], dot(weights, self.shares)
-        if self.totals is not None:
-            masses = self.over(lambda equation, mu: equation.marginals.unit * mu, weights, masses)
+        if self.unit is not None:
+            masses = self.over(lambda equation, mu: equation.marginals.unit / self.unit * mu, weights, masses)
             shares = jnp.ones_like(shares)
         return channels.join(masses, shares, shape, self.axis)
 
-    def unit_shift(self, slope: Support, log_masses: Support) -> tuple[Support, Scalar]:
-        """A loss's gradient in mu, centred and of mean magnitude at most 1, and the factor taken out."""
+    def unit_shift(self, slope: Support, log_masses: Support) -> tuple[Support, Scalar, Scalar]:
+        """A loss's gradient in mu, centred and scaled; the factor taken out; and its mean magnitude then."""
         mu = self.equation.marginals.shares(log_masses)
         slope = self.equation.marginals.centred(slope, mu)
-        size = jnp.maximum(lax.stop_gradient((mu * jnp.abs(slope)).sum()), extent(slope) / LARGEST_SHIFT)
-        size += tiny(mu) ** 0.75
-        return slope / size, size
+        mean = lax.stop_gradient((mu * jnp.abs(slope)).sum()) + tiny(mu) ** 0.75
+        size = jnp.maximum(mean, extent(slope) / LARGEST_SHIFT)
+        return slope / size, size, mean / size
 
     def of(self, masses: Float[Array, "C n"], weights: Weights) -> Scalar:
         return self.loss(self.reconstruction(masses, weights), self.target)
@@ -143,15 +153,14 @@ class Objective(eqx.Module):
             dual, one = _Barycenter(equation, kernels), jnp.ones_like(tol)
             # There is no annealing, so one temperature's kernels serve.
             solver = Annealed(dual, one, tol, enough, INNER_STEPS, self.accelerate, least=0.6)
-            state = solver.init(
-                start.psi, (equation.revived(start.own), one), (start, jnp.nan * one), skip=jnp.isnan(tol)
-            )
+            softmins, nested = start.psi / equation.marginals.kept, (equation.revived(start.own), one)
+            state = solver.init(softmins, nested, (start, jnp.nan * one), skip=jnp.isnan(tol))
             state = Loop(INNER_STEPS).run(solver, state).state
             return *state.result, ~state.done & ~(state.best <= enough)
 
         def adjoint(equation: Barycentric, solved: Solved, slope: Support, start: Solved) -> _Slopes:
             linear = Linearised(equation, equation.near(kernels, solved.psi), solved)
-            shift, size = self.unit_shift(slope, solved.log_masses)
+            shift, size, level = self.unit_shift(slope, solved.log_masses)
             tangent, error = adjoint_from(start, linear, shift, tol, INNER_STEPS)
             gradient = size * dot(linear.shifts(), linear.mu * tangent.log_masses)
 
@@ -161,7 +170,7 @@ class Objective(eqx.Module):
 
             nothing = jnp.zeros_like(solved.sums), near.bending
             model = nothing if curved is None else lax.cond(batch_max(curved), curvature, lambda: nothing)
-            return _Slopes(tangent, error, size, gradient, *model)
+            return _Slopes(tangent, error, size * level, gradient, *model)
 
         solved, error, exhausted = self.over(barycenter, weights, near.solved)
         masses = exp(solved.log_masses)
@@ -192,9 +201,9 @@ class Objective(eqx.Module):
             gradient=gradient - (weights * gradient).sum(),
             hessian=hessian,
             bending=bending,
-            excess=jnp.abs((slope * (mu - self.target)).sum()) / 2,  # exact for a quadratic loss
+            excess=self.loss.excess(mu, self.target, slope),
             uncertainty=3 * (slopes.size * error).sum() + 16 * round_off(loss) * jnp.abs(loss),
-            error=jnp.maximum(error, slopes.error).max(),
+            error=jnp.maximum(jnp.maximum(error, slopes.error).max(), self.loss.doubt(mu, self.target)),
             exhausted=exhausted.any(),
         )
 
@@ -206,7 +215,7 @@ class _Barycenter(Dual):
     kernels: Workspace
 
     def prepare(self, point: Point) -> tuple[Point, Workspace]:
-        return point, self.equation.near(self.kernels, point.anchor)
+        return point, self.equation.near(self.kernels, self.equation.marginals.kept * point.anchor)
 
     def reach(self) -> float | None:
         return self.equation.reach()

@@ -27,6 +27,8 @@ from ot_jax.solvers.barycenters.fitting.newton import ridge, typical_curvature
 from ot_jax.solvers.barycenters.fitting.objective import Objective
 from ot_jax.solvers.barycenters.tangent import Linearised
 
+USUAL_RESPONSE = 10.0  # of an adjoint, to a shift of mean magnitude 1
+
 Channels = Float[Array, "C n"]
 
 
@@ -61,6 +63,7 @@ class _Hessian(System):
 
     objective: Objective
     minimum: Minimum
+    levels: Float[Array, " C"]  # the mean magnitude of each adjoint's shift
 
     passable: ClassVar[float] = 3e-3
 
@@ -69,18 +72,24 @@ class _Hessian(System):
         return Model(weights, jnp.zeros_like(weights), self.minimum.hessian, self.objective.entropy)
 
     def scales(self) -> _Response:
-        weights, solved, _, hessian, free = lax.stop_gradient(self.minimum)
+        weights, solved, adjoint, hessian, free = lax.stop_gradient(self.minimum)
         # An atom that is out of use changes nothing, and drops out. Empty bins count for a little.
         used = (free | (weights > 0))[:, None]
         shares = used * (weights[:, None] + 1 / used.sum(dtype=weights.dtype)) / 2
         atoms, mu = (
             x + 1e-2 / x.shape[-1] for x in (lax.stop_gradient(self.objective.atoms), exp(solved.log_masses))
         )
-        units = jnp.stack([1, 1 / typical_curvature(hessian, weights)])[:, None, None]
+        curvature = typical_curvature(hessian, weights)
+
+        def scale(masses: Array, adjoint: Array) -> Array:
+            """A logarithmic loss makes the adjoint huge in light bins. There its relative change counts."""
+            unit = curvature * jnp.maximum(
+                jnp.abs(adjoint) / (USUAL_RESPONSE * self.levels[:, None, None]), 1
+            )
+            return jnp.stack([jnp.sqrt(masses), jnp.sqrt(masses) / unit], 1)
+
         own = jnp.broadcast_to(mu[:, None], solved.own.shape)
-        return _Response(
-            jnp.ones_like(weights), *(units * jnp.sqrt(x)[:, None] for x in (shares * atoms, own))
-        )
+        return _Response(jnp.ones_like(weights), scale(shares * atoms, adjoint.psi), scale(own, adjoint.own))
 
     def pack(self, response: _Response) -> Vector:
         return ravel_pytree(jax.tree.map(jnp.multiply, response, self.scales()))[0]
@@ -93,7 +102,11 @@ class _Hessian(System):
         return self._step
 
     def _step(self, z: Vector, tilt: tuple[Weights, Channels]) -> tuple[Vector, Channels]:
-        objective, (weights, solved, adjoint, hessian, free), x = self.objective, self.minimum, self.unpack(z)
+        objective, (weights, solved, adjoint, hessian, free), x = (
+            self.objective,
+            self.minimum,
+            self.unpack(z),
+        )
         kernels, masses = objective.kernels(moving=True), exp(solved.log_masses)
         (slopes, _), curvature = jax.linearize(lambda *point: _slopes(objective, *point), masses, weights)
         sizes = jax.vmap(objective.unit_shift)(slopes, solved.log_masses)[1]
@@ -227,7 +240,7 @@ def as_found(objective: Objective, minimum: Minimum) -> Minimum:
 def _tangent(objective: Objective, moved: Objective, minimum: Minimum) -> tuple[Weights, Channels]:
     weights, solved, masses = minimum.weights, minimum.solved, exp(minimum.solved.log_masses)
     (slopes, _), curvature = jax.linearize(lambda *point: _slopes(objective, *point), masses, weights)
-    shifts, sizes = jax.vmap(objective.unit_shift)(slopes, solved.log_masses)
+    shifts, sizes, levels = jax.vmap(objective.unit_shift)(slopes, solved.log_masses)
     solved = objective.over(lambda equation, solved: equation.everywhere(solved), weights, solved)
     psi, own = (
         jnp.stack([x, sizes[:, None, None] * y], 1)
@@ -252,7 +265,7 @@ def _tangent(objective: Objective, moved: Objective, minimum: Minimum) -> tuple[
 
         return value - varied.over(slope, weights, objective.atoms, psi, own, shifts).sum()
 
-    hessian = _Hessian(objective, minimum)
+    hessian = _Hessian(objective, minimum, lax.stop_gradient(levels))
 
     def response(of_weights: Weights, of_masses: Channels) -> tuple[_Response, Channels, Channels]:
         tilt = -hessian.model().inverse(weights, minimum.free)(of_weights), of_masses
