@@ -63,7 +63,8 @@ class _Hessian(System):
 
     objective: Objective
     minimum: Minimum
-    levels: Float[Array, " C"]  # the mean magnitude of each adjoint's shift
+    sizes: Float[Array, " C"]  # the factor that each adjoint's shift lacks
+    levels: Float[Array, " C"]  # and that shift's mean magnitude
 
     passable: ClassVar[float] = 3e-3
 
@@ -108,9 +109,8 @@ class _Hessian(System):
             self.unpack(z),
         )
         kernels, masses = objective.kernels(moving=True), exp(solved.log_masses)
-        (slopes, _), curvature = jax.linearize(lambda *point: _slopes(objective, *point), masses, weights)
-        sizes = jax.vmap(objective.unit_shift)(slopes, solved.log_masses)[1]
-        adjoint = jax.vmap(lambda size, x: jax.tree.map(size.__mul__, x))(sizes, adjoint)
+        curvature = jax.linearize(lambda *point: _slopes(objective, *point), masses, weights)[1]
+        adjoint = jax.vmap(lambda size, x: jax.tree.map(size.__mul__, x))(self.sizes, adjoint)
 
         def linearised(equation: Barycentric, solved: Solved) -> Linearised:
             return Linearised(equation, equation.near(kernels, solved.psi), solved, empty_bins=True)
@@ -265,7 +265,7 @@ def _tangent(objective: Objective, moved: Objective, minimum: Minimum) -> tuple[
 
         return value - varied.over(slope, weights, objective.atoms, psi, own, shifts).sum()
 
-    hessian = _Hessian(objective, minimum, lax.stop_gradient(levels))
+    hessian = _Hessian(objective, minimum, *lax.stop_gradient((sizes, levels)))
 
     def response(of_weights: Weights, of_masses: Channels) -> tuple[_Response, Channels, Channels]:
         tilt = -hessian.model().inverse(weights, minimum.free)(of_weights), of_masses
