@@ -6,6 +6,7 @@ mu = argmin sum_k w_k V(mu, nu_k) + tau KL(mu | reference)       mu ~ reference 
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
@@ -17,6 +18,7 @@ from ot_jax.core.arrays import (
     check_flag,
     dot,
     finite_or_zero,
+    is_traced,
     is_zero,
     log_weights,
     normalised,
@@ -91,6 +93,8 @@ class DoublyEntropic(Method):
         return "tau > 0" if self._unpenalised else None
 
     def _cause(self, inputs: BarycenterInputs) -> str | None:
+        if inputs.rho is None or any(map(is_traced, jax.tree.leaves(inputs))):
+            return None
         relaxed = inputs.problem()[0].relaxed
         if relaxed is None or inputs.epsilon * relaxed.totals.mean() < relaxed.rho:
             return None

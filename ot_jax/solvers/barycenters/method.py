@@ -43,6 +43,5 @@ def ill_posed(method: Method) -> str | None:
 
 def cause(method: Any, inputs: BarycenterInputs) -> str | None:
     """Why these inputs may have failed to converge, if the method can tell."""
-    if not isinstance(method, Method) or any(map(is_traced, jax.tree.leaves(inputs))):
-        return None
-    return method._cause(inputs)
+    traced = any(map(is_traced, jax.tree.leaves((inputs.geometries, inputs.epsilon))))
+    return method._cause(inputs) if isinstance(method, Method) and not traced else None

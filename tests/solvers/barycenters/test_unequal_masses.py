@@ -151,6 +151,27 @@ def test_coordinates_tell_equal_shapes_apart_by_their_masses(loss):
     assert_close(fit.reconstruction[0], target, 0.01)
 
 
+def test_a_custom_loss_and_its_penalty_on_raw_counts():
+    atoms, options = 1e7 * MEASURES, {"epsilon": 0.05, "rho": 0.5}
+    target = 1e7 * expected("debiased", COSTS, MEASURES, WEIGHTS, **options).masses
+    fit = otx.barycentric_coordinates(
+        otx.CostMatrix(COSTS),
+        atoms,
+        [target],
+        loss=lambda a, b: ((a - b) ** 2).sum(),
+        entropy=2e13,
+        **options,
+    )
+
+    def objective(w):
+        mu = 1e7 * expected("debiased", COSTS, MEASURES, w, **options).masses
+        return ((mu - target) ** 2).sum() + 2e13 * w @ np.log(3 * w)
+
+    weights = np.float64(fit.weights[0])
+    assert fit.converged.all() and np.abs(weights - WEIGHTS).sum() > 0.1
+    assert all(objective(weights) < objective(0.98 * weights + 0.02 * vertex) for vertex in np.eye(3))
+
+
 @pytest.mark.parametrize("name", METHODS)
 def test_the_derivatives_of_coordinates(name, rng):
     target = expected(name, COSTS, MEASURES, WEIGHTS, 0.05, 0.3).masses * (1 + 0.2 * PROBE)
