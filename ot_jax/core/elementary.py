@@ -85,7 +85,10 @@ def log_sum_exp(x: Array) -> Array:
 
 def log_softmax(x: Array) -> Array:
     """Of a vector."""
-    shifted = x - highest(x)
+    # XLA computes `shifted` twice. The selection stops one copy from fusing with a product in x, and so from
+    # rounding differently, which would change the sum by the round-off of x.
+    top = highest(x)
+    shifted = jnp.where(x == jnp.inf, top, x) - top
     return shifted - log(exp(shifted).sum())
 
 
