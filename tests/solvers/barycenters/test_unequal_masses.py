@@ -202,7 +202,8 @@ def test_the_derivatives_of_coordinates(name, rng):
     hessian = np.array([slopes(weights + 1e-4 * d, *point) - base for d in plane]) / 1e-4
     assert np.abs(np.linalg.solve(hessian, base)).sum() < 0.01
     moves = [(k, np.abs(x) * rng.normal(size=np.shape(x))) for k, x in enumerate(point)]
-    for k, move in [*moves, (1, 0.1 * (MEASURES < 1e-20))]:
+    moves += [(1, 0.1 * (light == MEASURES)) for light in (0, 1e-30)]
+    for k, move in moves:
         change = slopes(weights, *(x + 1e-4 * move if k == j else x for j, x in enumerate(point))) - base
         assert_close((gradients[k] * move).sum(), -np.linalg.solve(hessian, change / 1e-4) @ [1, -1], 0.05)
 

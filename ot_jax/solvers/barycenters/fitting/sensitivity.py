@@ -137,7 +137,7 @@ class _Hessian(System):
         return self.pack(_Response(moves + tilt[0], psi, own)), change.log_masses
 
     def precision(self) -> float:
-        return 0.3 * round_off(self.minimum.weights) ** 0.5
+        return 0.05 * round_off(self.minimum.weights) ** 0.5
 
     def norm(self) -> float:
         """Along such a direction the model's inverse magnifies round-off."""
